@@ -1,0 +1,39 @@
+PYTHON ?= python3
+TAG := $(shell $(PYTHON) -c "import sys; print(sys.implementation.cache_tag)")
+
+# One environment for each set of extras and each interpreter.
+DEMO := .venv/demo-$(TAG)
+TEST := .venv/test-$(TAG)
+BENCH := .venv/bench-$(TAG)
+BENCHMARK ?= aadqn_paper
+
+.PHONY: demo test lint types bench clean
+
+demo: $(DEMO)/ready
+	$(DEMO)/bin/python examples/demo.py
+
+test: $(TEST)/ready
+	$(TEST)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(TEST)/ready
+	$(TEST)/bin/ruff check .
+	$(TEST)/bin/ruff format --check .
+
+types: $(TEST)/ready
+	$(TEST)/bin/mypy
+
+bench: $(BENCH)/ready
+	$(BENCH)/bin/python -m benchmarks.$(BENCHMARK)
+
+clean:
+	rm -rf .venv
+
+$(DEMO)/ready: EXTRAS := demo
+$(TEST)/ready: EXTRAS := test,lint
+$(BENCH)/ready: EXTRAS := bench
+
+.venv/%/ready: pyproject.toml
+	@$(PYTHON) -c "import sys; sys.exit('jaxdqn needs Python 3.11 or later: pass PYTHON=...' if sys.version_info < (3, 11) else 0)"
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[$(EXTRAS)]"
+	touch $@

@@ -1,0 +1,75 @@
+"""Control flow that behaves well under `vmap` and `shard_map`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+
+
+def select(flag: Array, if_true: Tree, if_false: Tree) -> Tree:
+    """Choose between two pytrees. Leaves that they share cost nothing."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), if_true, if_false)
+
+
+def branch(
+    flag: Array, if_true: Callable[[Tree], Tree], if_false: Callable[[Tree], Tree], tree: Tree
+) -> Tree:
+    """Like `lax.cond`, but either side may return constants inside `shard_map`."""
+    return lax.cond(
+        flag, lambda old: _vary_like(if_true(old), old), lambda old: _vary_like(if_false(old), old), tree
+    )
+
+
+def when(flag: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """Return `change(tree)` if the flag is set, else `tree`, and skip the work if it is not."""
+    return branch(flag, change, lambda old: old, tree)
+
+
+def repeat_while(unfinished: Callable[[Tree], Array], change: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """Like `lax.while_loop`, but the body may return constants inside `shard_map`."""
+    return lax.while_loop(unfinished, lambda old: _vary_like(change(old), old), tree)
+
+
+def across_lanes(reduce: Callable[..., Array]) -> Callable[[Array], Array]:
+    """Return the identity, except that under `vmap` it reduces over the lanes to one shared value."""
+
+    @jax.custom_batching.custom_vmap
+    def shared(value: Array) -> Array:
+        return value
+
+    @shared.def_vmap
+    def _(lanes: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+        return shared(reduce(value, axis=0) if batched[0] else value), False
+
+    return shared
+
+
+# A branch on this stays a branch under `vmap`, where a branch on a lane's own flag runs both sides.
+any_lane = across_lanes(jnp.any)
+
+
+def varying_axes(tree: Any) -> frozenset[str]:
+    """Return the `shard_map` axes over which any leaf varies."""
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)))
+
+
+def vary(tree: Tree, axes: frozenset[str]) -> Tree:
+    """Mark every leaf as varying over these `shard_map` axes."""
+
+    def mark(leaf: Array) -> Array:
+        missing = axes - varying_axes(leaf)
+        return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree) if axes else tree
+
+
+def inside_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def _vary_like(new: Tree, old: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: vary(a, varying_axes(b)), new, old) if inside_shard_map() else new

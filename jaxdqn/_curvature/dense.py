@@ -1,0 +1,67 @@
+"""Dense BFGS over the learned diagonal."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .. import _vector as vec
+from .._control import when
+from .._protocol import Point, Verdict
+from .model import relative_first_scale
+from .pair import Pair, secant_pair
+from .secant_diagonal import SecantDiagonal, secant_ratio
+
+
+class DenseState(NamedTuple):
+    unexplored: Array  # M, the product of every pair's I − ysᵀ
+    learned: Array  # C, the BFGS matrix that H₀ = 0 would give
+    last: Pair
+    diagonal: SecantDiagonal
+    scale: Array  # H₀ = scale · D
+    fresh: Array
+
+
+@dataclass(frozen=True)
+class Dense:
+    """BFGS is affine in its first matrix, H = MᵀH₀M + C, so H₀ can be chosen anew at every step."""
+
+    def init(self, x: Array) -> DenseState:
+        matrix, zero = vec.zero_rows(x, x.size), jnp.zeros_like(x)
+        return DenseState(
+            matrix, matrix, Pair(zero, zero), SecantDiagonal.init(x), jnp.ones((), x.dtype), jnp.bool_(True)
+        )
+
+    def direction(self, state: DenseState, point: Point, clock: Array) -> tuple[DenseState, Array]:
+        scaled = state.scale * state.diagonal.gated * vec.project(state.unexplored, point.grad)
+        product = vec.combine(scaled, state.unexplored) + vec.project(state.learned, point.grad)
+        return state, -jnp.where(state.fresh, relative_first_scale(point) * point.grad, product)
+
+    def update(
+        self, state: DenseState, point: Point, trial: Point, verdict: Verdict, noise: Array
+    ) -> DenseState:
+        pair, usable = secant_pair(point, trial, verdict, noise, state.last, ~state.fresh)
+        return when(usable, lambda old: self._remember(old, pair), state._replace(scale=2 * state.scale))
+
+    def _remember(self, state: DenseState, pair: Pair) -> DenseState:
+        s, y = pair
+        mapped = jnp.where(state.fresh, y, vec.project(state.unexplored, y))
+        unexplored = jnp.where(state.fresh, jnp.eye(s.size, dtype=s.dtype), state.unexplored)
+        unexplored -= jnp.outer(mapped, s)
+
+        predicted = jnp.where(state.fresh, 0, vec.project(state.learned, y))
+        correction = 0.5 * (1 + vec.dot(y, predicted)) * s - predicted
+        learned = jnp.where(state.fresh, 0, state.learned) + (
+            jnp.outer(correction, s) + jnp.outer(s, correction)
+        )
+
+        diagonal = state.diagonal.update(pair, state.fresh)
+        scale = secant_ratio(vec.dot(s, s / diagonal.gated), vec.dot(y, diagonal.gated * y))
+        return DenseState(unexplored, learned, pair, diagonal, scale, jnp.bool_(False))
+
+    def forget(self, state: DenseState) -> DenseState:
+        return state._replace(fresh=jnp.bool_(True))
+
+    def inverse_diagonal(self, state: DenseState) -> Array:
+        return state.diagonal.gated

@@ -1,0 +1,74 @@
+"""Limited-memory BFGS over the learned diagonal."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .. import _vector as vec
+from .._control import when
+from .._protocol import Point, Verdict
+from .._vector import Rows, Vector
+from .model import relative_first_scale
+from .pair import Pair, secant_pair
+from .secant_diagonal import SecantDiagonal
+
+
+class LimitedMemoryState(NamedTuple):
+    steps: Rows  # S, a ring
+    changes: Rows  # Y
+    coupling: Array  # R⁻¹, where Rᵢⱼ = sᵢᵀyⱼ unless pair i is newer than pair j; zero for empty rows
+    newest: Array
+    diagonal: SecantDiagonal
+    scale: Array  # H₀ = scale · D
+    fresh: Array
+
+
+@dataclass(frozen=True)
+class LimitedMemory:
+    """The two-loop recursion as four matrix products, so its cost in kernels does not grow with m."""
+
+    memory: int
+
+    def init(self, x: Vector) -> LimitedMemoryState:
+        rows, coupling = vec.zero_rows(x, self.memory), jnp.zeros((self.memory, self.memory), x.dtype)
+        return LimitedMemoryState(
+            rows, rows, coupling, jnp.int32(0), SecantDiagonal.init(x), jnp.ones((), x.dtype), jnp.bool_(True)
+        )
+
+    def direction(
+        self, state: LimitedMemoryState, point: Point, clock: Array
+    ) -> tuple[LimitedMemoryState, Vector]:
+        first_loop = vec.project(state.coupling, vec.project(state.steps, point.grad))
+        initial = vec.where(state.fresh, relative_first_scale(point), state.scale * state.diagonal.gated)
+        scaled = initial * (point.grad - vec.combine(first_loop, state.changes))
+        second_loop = vec.combine(first_loop - vec.project(state.changes, scaled), state.coupling)
+        return state, -(scaled + vec.combine(second_loop, state.steps))
+
+    def update(
+        self, state: LimitedMemoryState, point: Point, trial: Point, verdict: Verdict, noise: Array
+    ) -> LimitedMemoryState:
+        last = Pair(vec.get_row(state.steps, state.newest), vec.get_row(state.changes, state.newest))
+        pair, usable = secant_pair(point, trial, verdict, noise, last, ~state.fresh)
+        # Where f curves downward there is nothing to learn but that the next step can be longer.
+        return when(usable, lambda old: self._remember(old, pair), state._replace(scale=2 * state.scale))
+
+    def _remember(self, state: LimitedMemoryState, pair: Pair) -> LimitedMemoryState:
+        slot = (state.newest + 1) % self.memory
+        steps, changes = vec.set_row(state.steps, slot, pair.s), vec.set_row(state.changes, slot, pair.y)
+        # R is triangular, so dropping its oldest pair just drops a row and a column of its inverse.
+        replaced = jnp.arange(self.memory) == slot
+        kept = jnp.where(replaced[:, None] | replaced[None], 0, state.coupling)
+        column = jnp.where(replaced, 1, -vec.project(kept, vec.project(steps, pair.y)))
+        coupling = jnp.where(replaced[None], column[:, None], kept)
+
+        diagonal = state.diagonal.update(pair, state.fresh)
+        scale = 1 / vec.dot(pair.y, diagonal.gated * pair.y)
+        return LimitedMemoryState(steps, changes, coupling, slot, diagonal, scale, jnp.bool_(False))
+
+    def forget(self, state: LimitedMemoryState) -> LimitedMemoryState:
+        return state._replace(coupling=jnp.zeros_like(state.coupling), fresh=jnp.bool_(True))
+
+    def inverse_diagonal(self, state: LimitedMemoryState) -> Vector:
+        return state.diagonal.gated

@@ -1,0 +1,53 @@
+"""What a method asks of a curvature model, and the first step, when no curvature is known."""
+
+from typing import Any, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from .. import _vector as vec
+from .._protocol import Point, Verdict
+from .._vector import Vector
+
+
+class Curvature(Protocol):
+    def init(self, x: Vector) -> Any: ...
+
+    def direction(self, state: Any, point: Point, clock: Array) -> tuple[Any, Vector]:
+        """Return the state and the quasi-Newton direction −B⁻¹g."""
+
+    def update(self, state: Any, point: Point, trial: Point, verdict: Verdict, noise: Array) -> Any:
+        """Learn from the accepted step from `point` to `trial`."""
+
+    def forget(self, state: Any) -> Any: ...
+
+    def inverse_diagonal(self, state: Any) -> Vector: ...
+
+
+def _unit_step_scale(point: Point) -> Array:
+    return jnp.where(point.x_max > 0, point.x_max, 1.25) * vec.reciprocal(point.grad_max)
+
+
+def relative_first_scale(point: Point) -> Array:
+    """Return γ such that −γg moves the largest entry by 0.8‖x‖∞, or by 1 from the origin."""
+    return 0.8 * _unit_step_scale(point)
+
+
+def paper_first_scale(point: Point) -> Array:
+    """Return the papers' γ = 1, unless the units of x and f make −g an absurd step."""
+    unit = _unit_step_scale(point)
+    return jnp.clip(jnp.ones_like(unit), 2.0**-10 * unit, 2.0**16 * unit)
+
+
+def check_dense_size(name: str, x: Vector, max_bytes: int) -> None:
+    """Refuse a size whose two n × n matrices would take more than `max_bytes`."""
+    n = vec.size(x)
+    needed = 2 * n * n * x.dtype.itemsize
+    if needed > max_bytes:
+        raise ValueError(
+            f"method {name} needs {needed / 2**30:.3g} GiB of memory for dense curvature at n = {n}, over "
+            f"its limit of {max_bytes / 2**30:.3g} GiB. Use method='diagonal-lbfgs', which needs O(n)."
+        )
+
+
+DENSE_BYTES = 2**32

@@ -1,0 +1,49 @@
+"""Turn a step into the secant pair that the BFGS models learn from."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .. import _vector as vec
+from .._protocol import Point, Verdict
+from .._vector import Vector
+
+
+class Pair(NamedTuple):
+    """A step s and its gradient change y, scaled so that sᵀy = 1."""
+
+    s: Vector
+    y: Vector
+
+
+def secant_pair(
+    point: Point, trial: Point, verdict: Verdict, noise: Array, last: Pair, has_last: Array
+) -> tuple[Pair, Array]:
+    """Return the pair, and whether its curvature is positive so that it can be used.
+
+    Where the two agree with one symmetric Hessian, the pair is made conjugate to the last one. A BFGS
+    update then keeps both secant equations, as it would after an exact line search.
+    """
+    s, y = trial.x - point.x, trial.grad - point.grad
+    product = vec.dot(s, y)
+    # y gives the mean curvature over the step, but the next step starts from its end.
+    mean = verdict.after - verdict.before
+    stretch = end_curvature(trial.value - point.value, verdict.before, verdict.after) / mean
+    stretch = jnp.where(mean > 100 * noise, jnp.clip(stretch, 0.1, 10), 1)
+    s_factor = lax.rsqrt(product * stretch)
+    y_factor = s_factor * stretch
+    usable = (product > 0) & (y_factor > 0) & jnp.isfinite(y_factor)
+
+    s_overlap, y_overlap = s_factor * vec.dot(s, last.y), y_factor * vec.dot(y, last.s)
+    remainder = 1 - s_overlap * y_overlap
+    conjugate = has_last & (remainder > 1e-3) & ((s_overlap - y_overlap) ** 2 < 0.01 * remainder)
+    rescale = jnp.where(conjugate, lax.rsqrt(remainder), 1)
+    s = (rescale * s_factor) * s - jnp.where(conjugate, rescale * s_overlap, 0) * last.s
+    y = (rescale * y_factor) * y - jnp.where(conjugate, rescale * y_overlap, 0) * last.y
+    return Pair(s, y), usable
+
+
+def end_curvature(rise: Array, before: Array, after: Array) -> Array:
+    """Return sᵀBs at a step's end, from the cubic through both ends (Wang and Deng 1998, eq. 3)."""
+    return 4 * after + 2 * before - 6 * rise

@@ -1,0 +1,57 @@
+"""The learned diagonal: each variable's own secant ratio, trusted only while it predicts well."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .. import _vector as vec
+from .._vector import Vector
+from .pair import Pair
+
+DECAY = 0.6
+GATE_DECAY = 0.7
+
+
+def secant_ratio(step_squares: Vector, change_squares: Vector) -> Vector:
+    """Return √(Σs²/Σy²): the Aitken step's ratio s/y, smoothed and always positive."""
+    return vec.sqrt(step_squares) * vec.rsqrt(change_squares)  # the quotient itself can overflow
+
+
+class SecantDiagonal(NamedTuple):
+    ratio: Vector  # D = √(S/Y), where S and Y are running sums of s² and y²
+    change_squares: Vector  # Y; S is D²Y
+    misfit: Array  # a running sum of log(yᵀDy · sᵀD⁻¹s), which is 0 when D maps y along s
+    identity_misfit: Array
+
+    @classmethod
+    def init(cls, x: Vector) -> "SecantDiagonal":
+        zero = jnp.zeros((), x.dtype)
+        return cls(vec.full_like(x, 1), vec.full_like(x, 0), zero, zero)
+
+    @property
+    def trusted(self) -> Array:
+        return self.misfit < 0.5 * self.identity_misfit
+
+    @property
+    def gated(self) -> Vector:
+        return vec.where(self.trusted, self.ratio, 1)
+
+    def update(self, pair: Pair, fresh: Array) -> "SecantDiagonal":
+        """Score D on a pair that it has not seen, then learn from that pair."""
+        s_squared, y_squared = pair.s * pair.s, pair.y * pair.y
+        s_total, y_total = vec.total(s_squared), vec.total(y_squared)
+        identity_misfit = jnp.log(s_total * y_total)
+        misfit = jnp.log(vec.dot(y_squared, self.ratio) * vec.total(s_squared / self.ratio))
+        misfit = jnp.where(jnp.isfinite(misfit), misfit, identity_misfit)
+
+        past = vec.where(fresh, 0, DECAY * self.change_squares)
+        change_squares = past + y_squared
+        ratio = secant_ratio(self.ratio * (self.ratio * past) + s_squared, change_squares)
+        informed = (ratio > 0) & vec.isfinite(ratio)
+        return SecantDiagonal(
+            vec.where(informed, ratio, secant_ratio(s_total, y_total)),
+            change_squares,
+            jnp.where(fresh, identity_misfit, GATE_DECAY * self.misfit + misfit),
+            jnp.where(fresh, 0, GATE_DECAY * self.identity_misfit) + identity_misfit,
+        )

@@ -1,0 +1,127 @@
+"""The models B of the super-memory method (Gong, Chen, Sun and Chen 2013)."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from .. import _vector as vec
+from .._control import select
+from .._protocol import Point, Verdict
+from .._vector import Vector
+from .model import Curvature, paper_first_scale
+
+
+class TrustModel(Curvature, Protocol):
+    def multiply(self, state: Any, vector: Vector) -> Vector:
+        """Return Bv."""
+
+
+def modified_change(point: Point, trial: Point, verdict: Verdict, noise: Array, secant: int) -> Vector:
+    """Return ȳ of equation (4): y plus a multiple of s (secant 1) or of y (secant 2)."""
+    s, y = trial.x - point.x, trial.grad - point.grad
+    if secant == 0:
+        return y
+    v = 2 * (point.value - trial.value) + verdict.before + verdict.after
+    along = s if secant == 1 else y
+    multiple = v / vec.dot(s, along)
+    return y + jnp.where((abs(v) > noise) & jnp.isfinite(multiple), multiple, 0) * along
+
+
+class DiagonalState(NamedTuple):
+    diagonal: Vector
+    fresh: Array
+
+
+@dataclass(frozen=True)
+class ClippedDiagonal:
+    """B = ȳ/s entry by entry, clipped (8). With `learns` off, B stays a multiple of I."""
+
+    secant: int
+    learns: bool
+
+    def init(self, x: Vector) -> DiagonalState:
+        return DiagonalState(vec.full_like(x, 1), jnp.bool_(True))
+
+    def direction(self, state: DiagonalState, point: Point, clock: Array) -> tuple[DiagonalState, Vector]:
+        diagonal = vec.where(state.fresh, 1 / paper_first_scale(point), state.diagonal)
+        return state._replace(diagonal=diagonal), -point.grad / diagonal
+
+    def update(
+        self, state: DiagonalState, point: Point, trial: Point, verdict: Verdict, noise: Array
+    ) -> DiagonalState:
+        if not self.learns:
+            return state._replace(fresh=jnp.bool_(False))
+        s = trial.x - point.x
+        scale = vec.reciprocal(vec.max_abs(s))
+        mean = abs(vec.dot(s * scale, trial.grad - point.grad)) / vec.dot(s * scale, s)
+        ratio = modified_change(point, trial, verdict, noise, self.secant) / s
+        # The paper also floors B at 1e-6, which would stall a solve whose f has small units.
+        clipped = vec.clip(ratio, 0.8 * mean, jnp.maximum(2.13 * mean, 1e5))
+        diagonal = vec.where(abs(s) > 0, clipped, state.diagonal)
+        return DiagonalState(vec.where(mean > 0, diagonal, state.diagonal / 16), jnp.bool_(False))
+
+    def multiply(self, state: DiagonalState, vector: Vector) -> Vector:
+        return state.diagonal * vector
+
+    def forget(self, state: DiagonalState) -> DiagonalState:
+        return state._replace(fresh=jnp.bool_(True))
+
+    def inverse_diagonal(self, state: DiagonalState) -> Vector:
+        return 1 / state.diagonal
+
+
+def _rank_two_update(matrix: Array, source: Array, target: Array) -> Array:
+    """BFGS for B when it maps s to y; DFP for B⁻¹ when it maps y to s."""
+    image = vec.project(matrix, source)
+    removed = jnp.outer(image, image / vec.dot(source, image))
+    return matrix - removed + jnp.outer(target, target / vec.dot(source, target))
+
+
+def _projected_update(matrix: Array, source: Array, target: Array) -> Array:
+    """DFP for B when it maps s to y; BFGS for B⁻¹ when it maps y to s."""
+    residual = target - vec.project(matrix, source)
+    dual = target / vec.dot(source, target)
+    half = residual - 0.5 * vec.dot(residual, source) * dual
+    return matrix + jnp.outer(half, dual) + jnp.outer(dual, half)
+
+
+class MatrixState(NamedTuple):
+    matrix: Array
+    inverse: Array
+    fresh: Array
+
+
+@dataclass(frozen=True)
+class ClassicDense:
+    """B by the DFP or BFGS formula, with B⁻¹ updated beside it so that a step costs O(n²)."""
+
+    secant: int
+    bfgs: bool
+
+    def init(self, x: Array) -> MatrixState:
+        identity = jnp.eye(x.size, dtype=x.dtype)
+        return MatrixState(identity, identity, jnp.bool_(True))
+
+    def direction(self, state: MatrixState, point: Point, clock: Array) -> tuple[MatrixState, Array]:
+        identity, scale = jnp.eye(point.x.size, dtype=point.x.dtype), paper_first_scale(point)
+        state = select(state.fresh, MatrixState(identity / scale, identity * scale, state.fresh), state)
+        return state, -vec.project(state.inverse, point.grad)
+
+    def update(
+        self, state: MatrixState, point: Point, trial: Point, verdict: Verdict, noise: Array
+    ) -> MatrixState:
+        s, y = trial.x - point.x, modified_change(point, trial, verdict, noise, self.secant)
+        direct, dual = (_rank_two_update, _projected_update)[:: 1 if self.bfgs else -1]
+        updated = MatrixState(direct(state.matrix, s, y), dual(state.inverse, y, s), jnp.bool_(False))
+        return select(vec.dot(s, y) > 0, updated, state)
+
+    def multiply(self, state: MatrixState, vector: Array) -> Array:
+        return vec.project(state.matrix, vector)
+
+    def forget(self, state: MatrixState) -> MatrixState:
+        return state._replace(fresh=jnp.bool_(True))
+
+    def inverse_diagonal(self, state: MatrixState) -> Array:
+        return jnp.diagonal(state.inverse)

@@ -1,0 +1,75 @@
+"""The weak-secant diagonal of Andrei (2019) and Xie, Yao and Ma (2021)."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .. import _vector as vec
+from .._protocol import Point, Verdict
+from .._vector import Vector
+from .model import paper_first_scale
+
+LEAST_CURVATURE = 1e-8  # ε₂ in (19), which the paper leaves open
+
+
+def weak_secant_update(diagonal: Vector, step: Vector, grad_change: Vector, trace: bool = False) -> Vector:
+    """Return the nearest diagonal B with sᵀBs = sᵀy (Xie, Yao and Ma 2021, eq. 12).
+
+    With `trace`, the distance also counts tr B (Andrei 2019), which lowers every entry by 1 first.
+    """
+    scale = vec.reciprocal(vec.max_abs(step))  # s⁴ underflows in float32 once steps fall below 1e-10
+    s, y = step * scale, grad_change * scale
+    diagonal = diagonal - 1 if trace else diagonal
+    shortfall = vec.dot(s, y - diagonal * s)
+    fourth_powers = vec.total((s * s) * (s * s))
+    return diagonal + jnp.where(fourth_powers > 0, shortfall / fourth_powers, 0) * (s * s)
+
+
+class WeakSecantState(NamedTuple):
+    diagonal: Vector
+    fresh: Array
+
+
+@dataclass(frozen=True)
+class WeakSecant:
+    """B by update (12). The safeguard puts the measured ‖y‖/‖s‖ wherever the paper has the constant 1."""
+
+    trace: bool
+    safeguard: bool
+
+    def init(self, x: Vector) -> WeakSecantState:
+        return WeakSecantState(vec.full_like(x, 1), jnp.bool_(True))
+
+    def solve(self, state: WeakSecantState, grad: Vector) -> Vector:
+        """Return B⁻¹g, with the fallback of (19)."""
+        if self.safeguard:
+            return grad / state.diagonal
+        return grad / vec.where(state.diagonal >= LEAST_CURVATURE, state.diagonal, 1)
+
+    def direction(self, state: WeakSecantState, point: Point, clock: Array) -> tuple[WeakSecantState, Vector]:
+        first = 1 / paper_first_scale(point) if self.safeguard else 1
+        state = state._replace(diagonal=vec.where(state.fresh, first, state.diagonal))
+        return state, -self.solve(state, point.grad)
+
+    def update(
+        self, state: WeakSecantState, point: Point, trial: Point, verdict: Verdict, noise: Array
+    ) -> WeakSecantState:
+        step, grad_change = trial.x - point.x, trial.grad - point.grad
+        if not self.safeguard:
+            updated = weak_secant_update(state.diagonal, step, grad_change, self.trace)
+            return WeakSecantState(updated, jnp.bool_(False))
+        overall = vec.norm(grad_change) / vec.norm(step)
+        diagonal = vec.where(state.fresh, overall, state.diagonal)
+        diagonal = weak_secant_update(diagonal, step, grad_change, self.trace)
+        diagonal = vec.where(diagonal > LEAST_CURVATURE * overall, diagonal, overall)
+        # A step too short to change the gradient shows only that the next should be longer.
+        measured = (overall > 0) & jnp.isfinite(overall)
+        return WeakSecantState(vec.where(measured, diagonal, state.diagonal / 16), jnp.bool_(False))
+
+    def forget(self, state: WeakSecantState) -> WeakSecantState:
+        return state._replace(fresh=jnp.bool_(True))
+
+    def inverse_diagonal(self, state: WeakSecantState) -> Vector:
+        return self.solve(state, vec.full_like(state.diagonal, 1))

@@ -1,0 +1,34 @@
+"""The record of a solve, kept on the device."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class History(NamedTuple):
+    """Entry k describes iterate k, from the start at 0 to `nit`. Later entries are NaN, and 0 in `nfev`.
+
+    Attributes:
+        fun: the value.
+        grad_norm: the gradient's norm, in the solve's `norm`.
+        step: the distance from the iterate before, in the same norm.
+        nfev: the evaluations so far.
+    """
+
+    fun: Array
+    grad_norm: Array
+    step: Array
+    nfev: Array
+
+
+def empty(length: int, dtype: jnp.dtype) -> History:
+    blank = jnp.full(length, jnp.nan, dtype)
+    return History(blank, blank, blank, jnp.zeros(length, jnp.int32))
+
+
+def record(history: History, wanted: Array, index: Array, entry: History) -> History:
+    index = jnp.where(wanted, index, history.fun.size)
+    return History(
+        *(column.at[index].set(new, mode="drop") for column, new in zip(history, entry, strict=True))
+    )

@@ -1,0 +1,61 @@
+"""Notice that a solve has stopped making progress, and work out why."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._protocol import Bar, Point, Verdict
+from .._status import Status
+
+MAX_STRIKES = 3
+
+
+class Stall(NamedTuple):
+    """A strike is a failed search, or a long run of iterations with no record. Each causes a restart."""
+
+    record_value: Array
+    record_grad: Array
+    idle: Array  # iterations since the last record
+    age: Array  # iterations in all
+    strikes: Array  # since the last record
+    streak: Array  # trials in a row that were not finite or contradicted the gradient
+    cause: Array  # the status to report if the solve fails
+
+    @classmethod
+    def start(cls, point: Point) -> "Stall":
+        zero = jnp.int32(0)
+        return cls(point.value, point.grad_max, zero, zero, zero, zero, jnp.int32(Status.PRECISION))
+
+    def diagnose(self, point: Point, trial: Point, verdict: Verdict, bar: Bar) -> "Stall":
+        rise = trial.value - point.value
+        contradicts = (rise > 4 * bar.noise) & (verdict.after < 0) & (rise < -1e3 * verdict.before)
+        streak = jnp.where((contradicts | ~trial.finite) & ~verdict.take, self.streak + 1, 0)
+        symptom = jnp.where(trial.finite, jnp.int32(Status.NO_DESCENT), jnp.int32(Status.NONFINITE))
+        return self._replace(streak=streak, cause=jnp.where(streak >= 2, symptom, self.cause))
+
+    def after_iteration(self, point: Point, bar: Bar, eps: float) -> "Stall":
+        fall = self.record_value - point.value
+        clear_fall = fall > bar.noise
+        record = (fall > 2 * eps * abs(point.value)) | (point.grad_max < 0.7 * self.record_grad)
+        # A non-monotone method well above its best value is exploring, not idling.
+        idling = point.value <= bar.ceiling
+        record_grad = jnp.where(clear_fall, point.grad_max, jnp.minimum(self.record_grad, point.grad_max))
+        return Stall(
+            record_value=jnp.where(record, jnp.minimum(self.record_value, point.value), self.record_value),
+            record_grad=jnp.where(record, record_grad, self.record_grad),
+            idle=jnp.where(record, 0, self.idle + idling),
+            age=self.age + 1,
+            strikes=jnp.where(record, 0, self.strikes),
+            streak=self.streak,
+            cause=jnp.where(clear_fall, jnp.int32(Status.PRECISION), self.cause),
+        )
+
+    def count_strike(self, failed: Array) -> tuple["Stall", Array]:
+        strike = failed | (self.idle >= 8 + self.age // 4)
+        return self._replace(idle=jnp.where(strike, 0, self.idle), strikes=self.strikes + strike), strike
+
+    def failure(self, point: Point) -> Array:
+        huge = float(jnp.finfo(point.value.dtype).max) ** 0.5
+        ran_away = (point.value < -huge) | (point.x_max > huge)
+        return jnp.where(ran_away & (self.age > 0), jnp.int32(Status.UNBOUNDED), self.cause)

@@ -1,0 +1,73 @@
+"""The general descent method: a direction from a curvature model, a length from a step rule."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .. import _vector as vec
+from .._curvature.model import Curvature
+from .._interval import Sample
+from .._protocol import Bar, Point, Reference, Verdict
+from .._vector import Vector
+from ..linesearch._rule import StepRule
+
+
+class DescentState(NamedTuple):
+    direction: Vector
+    search: Any
+    curvature: Any
+
+
+def sample_line(direction: Vector, step: Array, point: Point, trial: Point) -> tuple[Sample, Sample]:
+    """Return the current point and the trial as samples on the line between them."""
+    origin = Sample(jnp.zeros_like(step), point.value, vec.dot(point.grad, direction))
+    return origin, Sample(step, jnp.where(trial.finite, trial.value, jnp.inf), vec.dot(trial.grad, direction))
+
+
+@dataclass(frozen=True)
+class Descent:
+    curvature: Curvature
+    rule: StepRule
+
+    @property
+    def reference(self) -> Reference:
+        return self.rule.reference
+
+    @property
+    def monotone(self) -> bool:
+        return self.reference.monotone
+
+    def init(self, x: Vector) -> DescentState:
+        return DescentState(
+            vec.full_like(x, 0), self.rule.start(jnp.zeros((), x.dtype)), self.curvature.init(x)
+        )
+
+    def aim(self, state: DescentState, point: Point, clock: Array) -> DescentState:
+        curvature, direction = self.curvature.direction(state.curvature, point, clock)
+        return DescentState(direction, self.rule.start(point.value), curvature)
+
+    def propose(self, state: DescentState, point: Point) -> Vector:
+        return point.x + state.search.step * state.direction
+
+    def judge(
+        self, state: DescentState, point: Point, trial: Point, bar: Bar
+    ) -> tuple[DescentState, Verdict]:
+        origin, sample = sample_line(state.direction, state.search.step, point, trial)
+        search, (accepted, failed) = self.rule.judge(state.search, origin, sample, bar)
+        before, after = sample.step * origin.slope, sample.step * sample.slope
+        return state._replace(search=search), Verdict(accepted, accepted, accepted, failed, before, after)
+
+    def learn(
+        self, state: DescentState, point: Point, trial: Point, verdict: Verdict, bar: Bar
+    ) -> DescentState:
+        return state._replace(
+            curvature=self.curvature.update(state.curvature, point, trial, verdict, bar.noise)
+        )
+
+    def forget(self, state: DescentState) -> DescentState:
+        return state._replace(curvature=self.curvature.forget(state.curvature))
+
+    def inverse_diagonal(self, state: DescentState) -> Vector:
+        return self.curvature.inverse_diagonal(state.curvature)

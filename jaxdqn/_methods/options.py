@@ -1,0 +1,183 @@
+"""The methods as users configure them, and the choice among them."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from .._checks import check_between, check_choice, check_count, check_flag
+from .._curvature.dense import Dense
+from .._curvature.limited_memory import LimitedMemory
+from .._curvature.model import DENSE_BYTES, check_dense_size
+from .._curvature.trust_models import ClassicDense, ClippedDiagonal, TrustModel
+from .._curvature.weak_secant import WeakSecant
+from .._protocol import Method, Reference
+from .._vector import Vector
+from ..linesearch import Armijo, GuMo, Wolfe
+from ..linesearch._reference import check_reference
+from ..linesearch._rule import StepRule, check_rule
+from .aitken import Aitken
+from .descent import Descent
+from .trust_region import SubspaceTrustRegion
+
+_LARGEST_DENSE = 200
+
+
+@dataclass(frozen=True, kw_only=True)
+class _WeakSecantOptions:
+    linesearch: StepRule = Armijo()
+    safeguard: bool = True
+    trace: bool = False
+    _dense: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        check_rule(self.linesearch)
+        check_flag("safeguard", self.safeguard)
+        check_flag("trace", self.trace)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DQN(_WeakSecantOptions):
+    """Diagonal quasi-Newton: d = −B⁻¹g, for the nearest diagonal B with sᵀBs = sᵀy.
+
+    Attributes:
+        linesearch: a step rule from `jaxdqn.linesearch`.
+        safeguard: scale B to the problem. False gives the method as printed, with B₀ = I.
+        trace: use Andrei's (2019) update, which also shrinks the trace of B, in place of
+            equation (12) of Xie, Yao and Ma (2021).
+    """
+
+    _name: ClassVar[str] = "dqn"
+
+    def _build(self, x: Vector) -> Method:
+        return Descent(WeakSecant(self.trace, self.safeguard), self.linesearch)
+
+
+@dataclass(frozen=True, kw_only=True)
+class AADQN(_WeakSecantOptions):
+    """`DQN` with a coordinate-wise Aitken step in every iteration (Xie, Yao and Ma 2021).
+
+    It is very fast where the Hessian is nearly diagonal, and weak elsewhere.
+
+    Attributes:
+        linesearch: a step rule from `jaxdqn.linesearch`.
+        safeguard: scale B to the problem, and refuse an Aitken point that raises f. False gives
+            the algorithm as printed, which can diverge.
+        trace: use Andrei's (2019) update, as in `DQN`.
+    """
+
+    _name: ClassVar[str] = "aadqn"
+
+    def _build(self, x: Vector) -> Method:
+        return Aitken(WeakSecant(self.trace, self.safeguard), self.linesearch)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DiagonalLBFGS:
+    """Limited-memory BFGS over a learned diagonal, which it uses only while that predicts well.
+
+    Attributes:
+        memory: how many steps it remembers.
+        linesearch: a step rule from `jaxdqn.linesearch`.
+    """
+
+    memory: int = 6
+    linesearch: StepRule = Wolfe()
+    _name: ClassVar[str] = "diagonal-lbfgs"
+    _dense: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        check_count("memory", self.memory)
+        check_rule(self.linesearch)
+
+    def _build(self, x: Vector) -> Method:
+        return Descent(LimitedMemory(self.memory), self.linesearch)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BFGS:
+    """Dense BFGS whose first matrix, the learned diagonal, is rescaled at every step.
+
+    Attributes:
+        linesearch: a step rule from `jaxdqn.linesearch`.
+        max_bytes: refuse a problem whose two n × n matrices would take more than this.
+    """
+
+    linesearch: StepRule = Wolfe()
+    max_bytes: int = DENSE_BYTES
+    _name: ClassVar[str] = "bfgs"
+    _dense: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_rule(self.linesearch)
+        check_count("max_bytes", self.max_bytes)
+
+    def _build(self, x: Vector) -> Method:
+        check_dense_size("BFGS", x, self.max_bytes)
+        return Descent(Dense(), self.linesearch)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SuperMemory:
+    """A trust-region step in the span of −B⁻¹g and the last steps (Gong, Chen, Sun and Chen 2013).
+
+    Attributes:
+        memory: how many past steps span the subspace.
+        curvature: B. "diagonal" is the paper's SM, "identity" its SGM, "dfp" DSM and "bfgs" BSM.
+        secant: 0, 1 or 2, the secant equation of SM(0), SM(1) or SM(2).
+        reference: the value to improve on. `Monotone()` gives the paper's monotone forms.
+        decrease: μ, the share of the predicted decrease that a step must achieve.
+        shrink: ρ, the factor on the radius after a rejected step.
+    """
+
+    memory: int = 3
+    curvature: str = "diagonal"
+    secant: int = 0
+    reference: Reference = GuMo()
+    decrease: float = 0.38
+    shrink: float = 0.5
+    _name: ClassVar[str] = "supermemory"
+
+    def __post_init__(self) -> None:
+        check_count("memory", self.memory)
+        check_choice("curvature", self.curvature, ("diagonal", "identity", "dfp", "bfgs"))
+        check_choice("secant", self.secant, (0, 1, 2))
+        check_reference(self.reference)
+        check_between("decrease", self.decrease, 0, 1)
+        check_between("shrink", self.shrink, 0, 1)
+        if self.curvature == "identity" and self.secant != 0:
+            raise ValueError("secant must be 0 with curvature='identity', which has no secant equation")
+
+    @property
+    def _dense(self) -> bool:
+        return self.curvature in ("dfp", "bfgs")
+
+    def _build(self, x: Vector) -> Method:
+        model: TrustModel
+        if self._dense:
+            check_dense_size(f"SuperMemory(curvature={self.curvature!r})", x, DENSE_BYTES)
+            model = ClassicDense(self.secant, self.curvature == "bfgs")
+        else:
+            model = ClippedDiagonal(self.secant, self.curvature == "diagonal")
+        return SubspaceTrustRegion(model, self.memory, self.decrease, self.shrink, self.reference)
+
+
+Options = DQN | AADQN | DiagonalLBFGS | BFGS | SuperMemory
+_DEFAULTS: dict[str, Options] = {
+    options._name: options for options in (AADQN(), DQN(), SuperMemory(), DiagonalLBFGS(), BFGS())
+}
+
+
+def check_method(method: Any) -> None:
+    names = ["auto", *_DEFAULTS]
+    if not (isinstance(method, Options) or (isinstance(method, str) and method.lower() in names)):
+        raise ValueError(
+            f"method must be one of {', '.join(map(repr, names))}, or an object such as jaxdqn.AADQN(); "
+            f"got {method!r}"
+        )
+
+
+def resolve(method: str | Options, size: int) -> Options:
+    """Turn the `method` argument into options, for a problem with `size` real variables."""
+    if not isinstance(method, str):
+        return method
+    automatic = "bfgs" if size <= _LARGEST_DENSE else "diagonal-lbfgs"
+    return _DEFAULTS.get(method.lower(), _DEFAULTS[automatic])

@@ -1,0 +1,99 @@
+"""The non-monotone super-memory gradient method of Gong, Chen, Sun and Chen (2013)."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .. import _vector as vec
+from .._control import branch, when
+from .._curvature.trust_models import TrustModel
+from .._protocol import Bar, Point, Reference, Verdict
+from .._vector import Rows, Vector
+from ..linesearch._rule import unchanged
+from .descent import sample_line
+from .subspace import Subspace, restrict, trust_step
+
+_MAX_TRIALS = 100
+
+
+class TrustState(NamedTuple):
+    step: Vector
+    predicted: Array  # q(0) − q(step)
+    radius: Array
+    trials: Array
+    recent: Rows  # the last steps, a ring
+    count: Array  # how many steps were taken since the ring was emptied
+    subspace: Subspace
+    curvature: Any
+
+
+@dataclass(frozen=True)
+class SubspaceTrustRegion:
+    curvature: TrustModel
+    memory: int
+    decrease: float
+    shrink: float
+    reference: Reference
+
+    @property
+    def monotone(self) -> bool:
+        return self.reference.monotone
+
+    def init(self, x: Vector) -> TrustState:
+        zero, none, size = jnp.zeros((), x.dtype), jnp.int32(0), self.memory + 1
+        small = jnp.zeros(size, x.dtype)
+        subspace = Subspace(vec.zero_rows(x, size), jnp.diag(small), small, small)
+        recent = vec.zero_rows(x, self.memory)
+        return TrustState(
+            vec.full_like(x, 0), zero, zero, none, recent, none, subspace, self.curvature.init(x)
+        )
+
+    def aim(self, state: TrustState, point: Point, clock: Array) -> TrustState:
+        # With α = 1 the radius in (10) is ‖d‖, so d = −B⁻¹g is the solution and needs no subspace.
+        curvature, step = self.curvature.direction(state.curvature, point, clock)
+        predicted = -0.5 * vec.dot(point.grad, step)
+        return state._replace(
+            step=step, predicted=predicted, radius=vec.norm(step), trials=jnp.int32(0), curvature=curvature
+        )
+
+    def propose(self, state: TrustState, point: Point) -> Vector:
+        return point.x + state.step
+
+    def judge(self, state: TrustState, point: Point, trial: Point, bar: Bar) -> tuple[TrustState, Verdict]:
+        origin, sample = sample_line(state.step, jnp.ones_like(point.value), point, trial)
+        hopeless = ~(state.predicted > 0) | (unchanged(origin, sample) & (state.trials > 0))
+        required = -self.decrease * state.predicted
+        accepted = bar.cleared(sample.value, origin.slope, sample.slope, required) & ~hopeless
+        failed = ~accepted & (hopeless | (state.trials + 1 >= _MAX_TRIALS))
+        verdict = Verdict(accepted, ~failed, accepted, failed, origin.slope, sample.slope)
+        return state._replace(trials=state.trials + 1), verdict
+
+    def learn(self, state: TrustState, point: Point, trial: Point, verdict: Verdict, bar: Bar) -> TrustState:
+        def remember(state: TrustState) -> TrustState:
+            recent = vec.set_row(state.recent, state.count % self.memory, trial.x - point.x)
+            curvature = self.curvature.update(state.curvature, point, trial, verdict, bar.noise)
+            return state._replace(recent=recent, count=state.count + 1, curvature=curvature)
+
+        def shrink(state: TrustState) -> TrustState:
+            subspace = when(state.trials == 1, lambda _: self._subspace(state, point), state.subspace)
+            radius = self.shrink * state.radius
+            step, predicted = trust_step(subspace, radius)
+            return state._replace(step=step, predicted=predicted, radius=radius, subspace=subspace)
+
+        return branch(verdict.take, remember, shrink, state)
+
+    def _subspace(self, state: TrustState, point: Point) -> Subspace:
+        def stack(direction: Array, recent: Array) -> Array:
+            filled = jnp.expand_dims(jnp.arange(self.memory) < state.count, range(1, recent.ndim))
+            return jnp.concatenate([direction[None], jnp.where(filled, recent, 0)])
+
+        spanning = vec.elementwise(stack)(state.step, state.recent)
+        return restrict(spanning, point.grad, lambda row: self.curvature.multiply(state.curvature, row))
+
+    def forget(self, state: TrustState) -> TrustState:
+        return state._replace(count=jnp.int32(0), curvature=self.curvature.forget(state.curvature))
+
+    def inverse_diagonal(self, state: TrustState) -> Vector:
+        return self.curvature.inverse_diagonal(state.curvature)

@@ -1,0 +1,103 @@
+"""What the driver and a method say to each other."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from . import _vector as vec
+from ._status import Status
+from ._vector import Vector
+
+
+class Point(NamedTuple):
+    """An evaluated point. Methods carry `extra`, the objective's other outputs, without reading it."""
+
+    x: Vector
+    value: Array
+    grad: Vector
+    x_max: Array
+    grad_max: Array
+    extra: Any
+
+    @classmethod
+    def at(cls, x: Vector, value: Array, grad: Vector, extra: Any = None) -> "Point":
+        return cls(x, jnp.asarray(value, x.dtype), grad, vec.max_abs(x), vec.max_abs(grad), extra)
+
+    @property
+    def finite(self) -> Array:
+        return jnp.isfinite(self.value) & jnp.isfinite(self.x_max) & jnp.isfinite(self.grad_max)
+
+
+class Bar(NamedTuple):
+    """What a trial's value is judged against."""
+
+    reference: Array  # f(x), or the reference value of a non-monotone rule
+    noise: Array  # a smaller difference in f may be rounding
+    ceiling: Array  # the highest f that can pass for no rise
+
+    def cleared(self, value: Array, before: Array, after: Array, required: Array | float) -> Array:
+        """Test f − reference ≤ required, given the slopes gᵀs before and after the step s.
+
+        Once the difference sinks into rounding, the trapezoid rule on the slopes stands in for it
+        (Hager and Zhang 2005).
+        """
+        change = value - self.reference
+        by_slopes = (0.5 * (before + after) <= required) & (value <= self.ceiling)
+        holds = jnp.where(abs(change) <= self.noise, by_slopes, change <= required)
+        return holds & jnp.isfinite(value) & jnp.isfinite(after)
+
+
+class Verdict(NamedTuple):
+    """A method's judgement of a trial."""
+
+    take: Array  # the trial becomes the current point
+    learn: Array  # call `learn`
+    done: Array  # the iteration is complete
+    failed: Array  # no acceptable point can be found
+    before: Array  # gᵀs at the current point, for the step s to the trial
+    after: Array  # gᵀs at the trial
+    status: Array | int = Status.RUNNING.value  # only a bracketing method ends a solve itself
+
+
+class Reference(Protocol):
+    """The recurrence for the value that a step must improve on."""
+
+    @property
+    def monotone(self) -> bool: ...
+
+    def start(self, value: Array) -> Any: ...
+
+    def update(self, state: Any, value: Array) -> Any: ...
+
+    def level(self, state: Any, value: Array) -> Array: ...
+
+
+class Method(Protocol):
+    """A state machine that proposes points and is told what the objective is there."""
+
+    @property
+    def reference(self) -> Reference: ...
+
+    @property
+    def monotone(self) -> bool:
+        """Whether the current point is always the best so far."""
+
+    def init(self, x: Vector) -> Any:
+        """Return a state that has learned nothing and proposes the current point."""
+
+    def aim(self, state: Any, point: Point, clock: Array) -> Any:
+        """Begin an iteration. `clock` counts evaluations; it is 0 in `vmap` lanes that are not aiming."""
+
+    def propose(self, state: Any, point: Point) -> Vector: ...
+
+    def judge(self, state: Any, point: Point, trial: Point, bar: Bar) -> tuple[Any, Verdict]:
+        """Judge a trial. This runs on every evaluation, so it changes scalars only."""
+
+    def learn(self, state: Any, point: Point, trial: Point, verdict: Verdict, bar: Bar) -> Any: ...
+
+    def forget(self, state: Any) -> Any:
+        """Drop the learned curvature, so that the next iteration is steepest descent."""
+
+    def inverse_diagonal(self, state: Any) -> Vector:
+        """Return a positive estimate, up to a factor, of the inverse Hessian's diagonal."""

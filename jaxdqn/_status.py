@@ -1,0 +1,56 @@
+"""Why a solve ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. `Result.status` holds these values, and the first three mean success."""
+
+    CONVERGED = 0
+    XTOL = 1
+    FTOL = 2
+    MAXITER = 3
+    MAXFEV = 4
+    PRECISION = 5
+    NO_DESCENT = 6
+    NONFINITE = 7
+    UNBOUNDED = 8
+    NONFINITE_START = 9
+    NONFINITE_START_VALUE = 10
+    NONFINITE_START_GRADIENT = 11
+    CALLBACK = 12
+    INVALID_BRACKET = 13
+    RUNNING = -1
+
+
+MESSAGES = {
+    Status.CONVERGED: "Converged: the gradient test holds.",
+    Status.XTOL: "Converged: the last step or the bracket is within the tolerance on x.",
+    Status.FTOL: "Converged: the last change in f is within the tolerance on f.",
+    Status.MAXITER: "Stopped at maxiter iterations. Raise maxiter, or go on with state=res.state.",
+    Status.MAXFEV: "Stopped at maxfev evaluations. Raise maxfev, or go on with state=res.state.",
+    Status.PRECISION: (
+        "Floating-point precision, or a kink in f, stops progress before the test holds. Loosen the "
+        "tolerance, or solve in float64 with jax.config.update('jax_enable_x64', True)."
+    ),
+    Status.NO_DESCENT: (
+        "f rises where its gradient says it should fall. Check the gradient (jac, custom derivatives), "
+        "and that f is continuous and deterministic."
+    ),
+    Status.NONFINITE: (
+        "f or its gradient is not finite (NaN or inf) just downhill of x. The minimum may lie on the edge "
+        "of f's domain: change variables so that every x is allowed."
+    ),
+    Status.UNBOUNDED: "f fell or x grew until it nearly overflowed: f seems to have no minimum.",
+    Status.NONFINITE_START: "x0 is not finite: it holds NaN or inf.",
+    Status.NONFINITE_START_VALUE: "f is not finite (NaN or inf) at x0. Start inside its domain.",
+    Status.NONFINITE_START_GRADIENT: (
+        "The gradient is not finite (NaN or inf) at x0. Start elsewhere, or look for a square root or norm "
+        "at 0, or a jnp.where with a non-finite branch."
+    ),
+    Status.CALLBACK: "The callback stopped the solve.",
+    Status.INVALID_BRACKET: (
+        "bracket must be finite and increasing, with a minimum inside it. Widen it, or pass x0 alone."
+    ),
+    Status.RUNNING: "The solve is still running.",
+}

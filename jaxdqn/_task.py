@@ -1,0 +1,150 @@
+"""One solve, from a checked request to its result. Single solves and batches share these steps."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import _implicit, _watch
+from ._control import inside_shard_map, vary, varying_axes
+from ._door import checkpoint
+from ._door.layout import Layout
+from ._door.objective import Data, Objective, Outputs, over_vector
+from ._door.request import Plan, Problem, check_mask_shapes
+from ._driver import loop
+from ._driver.history import History
+from ._driver.solver import Run, Solver, State
+from ._methods.options import resolve
+from ._protocol import Method
+from ._result import Result
+from ._vector import Vector
+
+
+class Outcome(NamedTuple):
+    """What is kept of a finished run."""
+
+    x: Vector
+    grad: Vector
+    outputs: Outputs
+    status: Array
+    nit: Array
+    nfev: Array
+    history: History | None
+    state: dict[str, Array] | None
+    inverse_diagonal: Vector
+
+
+class Task:
+    """The traced objective and the method for every problem shaped like `example`."""
+
+    def __init__(self, plan: Plan, example: Problem) -> None:
+        check_mask_shapes(example)
+        self.plan = plan
+        self.options = self._resolve(Layout.of(example.x0, False).size)
+        self.layout = Layout.of(example.x0, plan.keep_large_apart and not self.options._dense)
+        function = over_vector(plan.variables, plan.call, self.layout, plan.has_aux)
+        x = self.layout.pack(example.x0)
+        self.objective = Objective.trace(function, x, example.operands)
+        self.axes: frozenset[str] = frozenset()
+        if inside_shard_map():
+            self._solve_on_each_shard(function, x, example)
+        self.eps = max(self.layout.eps, float(jnp.finfo(self.objective.value_type.dtype).eps))
+
+    def _resolve(self, size: int) -> Any:
+        return resolve(self.plan.method, size)
+
+    def _solve_on_each_shard(self, function: Any, x: Vector, example: Problem) -> None:
+        """Give each shard its own x wherever f varies; JAX would sum a shared x's gradients over shards."""
+        f_axes = self.objective.value_type.manual_axis_type.varying
+        if varying_axes(x) - f_axes:
+            raise ValueError(
+                "x0 is split over a shard_map axis that fun sums over. To solve for one sharded x, call "
+                "minimize under jit, outside shard_map"
+            )
+        self.axes = f_axes | varying_axes(example._replace(operands=[]))
+        if self.axes - varying_axes(x):
+            self.objective = Objective.trace(function, vary(x, self.axes), example.operands)
+
+    def data(self, problem: Problem) -> Data:
+        if problem.mask is None:
+            return Data(problem.operands, self.objective.captured, None, None)
+        mask, frozen = self.layout.pack_mask(problem.mask), self.layout.pack(problem.x0)
+        return Data(problem.operands, self.objective.captured, mask, frozen)
+
+    def _start(self, problem: Problem) -> Vector:
+        return vary(lax.stop_gradient(self.data(problem).restrict(self.layout.pack(problem.x0))), self.axes)
+
+    def _method(self, problem: Problem) -> Method:
+        method: Method = self.options._build(jax.eval_shape(self.layout.pack, problem.x0))
+        return method
+
+    def solver(self, problem: Problem) -> Solver:
+        limits = _constant(problem.limits)
+        return Solver(self._method(problem), limits, self.eps, self.plan.norm, self.plan.history_length)
+
+    def evaluator(self, problem: Problem) -> loop.Evaluate:
+        data = _constant(self.data(problem))
+        return lambda x: self.objective.point(data, x)
+
+    def begin(self, problem: Problem) -> Run:
+        solver, x = self.solver(problem), self._start(problem)
+        run = solver.begin(x, self.objective.blank_outputs())
+        if problem.state is not None:
+            saved = checkpoint.restore(
+                self.options._name, _constant(problem.state), _without_outputs(run.state)
+            )
+            run = solver.resume(vary(saved, self.axes), self.evaluator(problem)(x), vary(run, self.axes))
+        return vary(run, self.axes)
+
+    def watcher(self, problem: Problem, progress: bool) -> loop.Watcher | None:
+        data = _constant(self.data(problem))
+
+        def iterate(run: Run) -> Result:
+            point = run.state.point
+            x, jac = (
+                self.layout.unpack(data.complete(point.x)),
+                self.layout.unpack(point.grad, conjugate=True),
+            )
+            return Result(x, point.extra.value, jac, point.extra.aux, run.status, run.nit, run.nfev)
+
+        return _watch.watcher(self.plan, self.solver(problem), iterate, progress)
+
+    def outcome(self, problem: Problem, run: Run, keep_state: bool) -> Outcome:
+        answer = run.state.answer
+        state = checkpoint.store(self.options._name, _without_outputs(run.state)) if keep_state else None
+        diagonal = self._method(problem).inverse_diagonal(run.state.method)
+        return Outcome(
+            answer.x, answer.grad, answer.extra, run.status, run.nit, run.nfev, run.history, state, diagonal
+        )
+
+    def present(self, problem: Problem, outcome: Outcome) -> Result:
+        """Return the result, with `x` and `jac` as lists of leaves, and with its derivatives attached."""
+        data = self.data(problem)
+        hints = _implicit.Hints(outcome.status, outcome.inverse_diagonal)
+        x, outputs = _implicit.attach(self.objective, self.eps, outcome.x, outcome.outputs, data, hints)
+        return Result(
+            x=self.layout.unpack(data.complete(x)),
+            fun=outputs.value,
+            jac=self.layout.unpack(outcome.grad, conjugate=True),
+            aux=outputs.aux,
+            status=outcome.status,
+            nit=outcome.nit,
+            nfev=outcome.nfev,
+            history=outcome.history,
+            state=outcome.state,
+        )
+
+    def finish(self, problem: Problem, progress: bool) -> Run:
+        watcher = self.watcher(problem, progress)
+        return loop.finish(self.solver(problem), self.evaluator(problem), self.begin(problem), watcher)
+
+
+def _constant(tree: Any) -> Any:
+    """The loop is never differentiated: `_implicit` gives the derivatives of its result."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, Array) else leaf, tree)
+
+
+def _without_outputs(state: State) -> State:
+    best = None if state.best is None else state.best._replace(extra=None)
+    return state._replace(point=state.point._replace(extra=None), best=best)

@@ -1,0 +1,142 @@
+"""The one view of a vector that the numerics see: an array, or a few arrays that act as one."""
+
+import functools
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Vector: TypeAlias = Any  # Array | Blocks
+Rows: TypeAlias = Any  # several vectors, stacked along a new first axis
+
+
+def elementwise(function: Callable[..., Any]) -> Callable[..., Vector]:
+    """Lift an array function to vectors; operands that are not `Blocks` are broadcast."""
+
+    def lifted(*operands: Any) -> Vector:
+        count = next((len(each.parts) for each in operands if isinstance(each, Blocks)), None)
+        if count is None:
+            return function(*operands)
+        columns = (each.parts if isinstance(each, Blocks) else (each,) * count for each in operands)
+        return Blocks(tuple(map(function, *columns)))
+
+    return lifted
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """A vector whose parts stay apart, because joining sharded arrays would gather them."""
+
+    parts: tuple[Array, ...]
+
+    __add__ = __radd__ = elementwise(operator.add)
+    __mul__ = __rmul__ = elementwise(operator.mul)
+    __sub__ = elementwise(operator.sub)
+    __truediv__ = elementwise(operator.truediv)
+    __rtruediv__ = elementwise(lambda self, other: other / self)
+    __neg__ = elementwise(operator.neg)
+    __abs__ = elementwise(operator.abs)
+    __pow__ = elementwise(operator.pow)
+    __gt__ = elementwise(operator.gt)
+    __ge__ = elementwise(operator.ge)
+    __and__ = __rand__ = elementwise(operator.and_)
+    __or__ = __ror__ = elementwise(operator.or_)
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.parts[0].dtype
+
+
+where = elementwise(jnp.where)
+maximum = elementwise(jnp.maximum)
+minimum = elementwise(jnp.minimum)
+clip = elementwise(jnp.clip)
+sqrt = elementwise(lax.sqrt)
+rsqrt = elementwise(lax.rsqrt)
+isfinite = elementwise(lax.is_finite)
+full_like = elementwise(jnp.full_like)
+
+
+def size(vector: Vector) -> int:
+    return sum(part.size for part in jax.tree.leaves(vector))
+
+
+def _reduce(within: Callable[..., Array], between: Callable[..., Array], *vectors: Vector) -> Array:
+    return functools.reduce(between, map(within, *map(jax.tree.leaves, vectors)))
+
+
+def total(vector: Vector) -> Array:
+    return _reduce(jnp.sum, operator.add, vector)
+
+
+def any_true(vector: Vector) -> Array:
+    return _reduce(jnp.any, operator.or_, vector)
+
+
+def dot(left: Vector, right: Vector) -> Array:
+    return total(left * right)
+
+
+def max_abs(vector: Vector) -> Array:
+    """Return ‖v‖∞, or ∞ if an entry is NaN: not every back end carries NaN through a maximum."""
+    return _reduce(lambda part: jnp.max(jnp.where(part == part, abs(part), jnp.inf)), jnp.maximum, vector)
+
+
+def reciprocal(magnitude: Array) -> Array:
+    """Return about 1/magnitude, finite and never flushed to zero, as a factor for rescaling."""
+    tiny = 4 * float(jnp.finfo(magnitude.dtype).tiny)
+    return 1 / jnp.clip(magnitude, tiny, 1 / tiny)
+
+
+def norm(vector: Vector, order: float = 2, largest: Array | None = None) -> Array:
+    """Return the p-norm without overflow or underflow. `largest` is ‖v‖∞, if already known."""
+    largest = max_abs(vector) if largest is None else largest
+    if order == jnp.inf:
+        return largest
+    factor = reciprocal(largest)
+    return total(abs(vector * factor) ** order) ** (1 / order) / factor
+
+
+def zero_rows(vector: Vector, count: int) -> Rows:
+    return jax.tree.map(lambda part: lax.broadcast(jnp.zeros_like(part), (count,)), vector)
+
+
+def get_row(rows: Rows, index: Array) -> Vector:
+    return jax.tree.map(lambda part: lax.dynamic_index_in_dim(part, index, keepdims=False), rows)
+
+
+def set_row(rows: Rows, index: Array, vector: Vector) -> Rows:
+    return jax.tree.map(lambda old, new: lax.dynamic_update_index_in_dim(old, new, index, 0), rows, vector)
+
+
+# Below this many entries a fused multiply-and-sum beats a matrix product, above all under vmap.
+_SMALL_MATRIX = 1024
+
+
+def project(rows: Rows, vector: Vector) -> Array:
+    """Return each row's dot product with the vector."""
+
+    def within(matrix: Array, part: Array) -> Array:
+        axes = tuple(range(1, matrix.ndim))
+        # A product over an explicitly sharded axis is refused as ambiguous; a sum is not.
+        if matrix.size <= _SMALL_MATRIX or any(jax.typeof(part).sharding.spec):
+            return jnp.sum(matrix * part[None], axis=axes)
+        return jnp.tensordot(matrix, part, part.ndim, precision="highest")
+
+    return _reduce(within, operator.add, rows, vector)
+
+
+def combine(weights: Array, rows: Rows) -> Vector:
+    """Return the weighted sum of the rows."""
+
+    def within(matrix: Array) -> Array:
+        if matrix.size <= _SMALL_MATRIX:
+            return jnp.sum(lax.expand_dims(weights, range(1, matrix.ndim)) * matrix, axis=0)
+        return jnp.tensordot(weights, matrix, 1, precision="highest")
+
+    return jax.tree.map(within, rows)

@@ -1,0 +1,81 @@
+"""Show a running solve to the host: the user's callback and the progress bar."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental import io_callback
+
+from ._control import across_lanes, any_lane, when
+from ._door.request import Plan
+from ._driver.loop import Watcher
+from ._driver.solver import Run, Solver
+from ._extras import require
+from ._result import Result
+from ._status import Status
+
+_sum_lanes, _max_lanes = across_lanes(jnp.sum), across_lanes(jnp.max)
+
+
+class ProgressBar:
+    """Counts one solve's iterations, or a batch's finished problems. Each execution opens a new bar."""
+
+    def __init__(self) -> None:
+        self._tqdm = require("tqdm.auto", "progress", "progress=True").tqdm
+        self._bar: Any = None
+
+    def show(self, finished: Any, total: Any, nit: Array, value: Array, grad_norm: Array) -> None:
+        io_callback(self._update, None, finished, total, nit, value, grad_norm)
+
+    def _update(self, *numbers: Array) -> None:
+        finished, total, nit, value, grad_norm = (np.asarray(number).item() for number in numbers)
+        if self._bar is None:
+            counted = {"total": total, "unit": "problem"} if total > 1 else {}
+            self._bar = self._tqdm(desc="minimize", file=sys.stderr, **counted)
+        worst = "max " if total > 1 else ""
+        self._bar.set_postfix_str(f"{worst}f={value:.6g}, {worst}‖g‖={grad_norm:.2e}", refresh=False)
+        self._bar.update((finished if total > 1 else nit) - self._bar.n)
+        if finished == total:
+            self._bar.close()
+            self._bar = None
+
+
+def watcher(plan: Plan, solver: Solver, iterate: Callable[[Run], Result], progress: bool) -> Watcher | None:
+    callback = plan.callback.value
+    if callback is None and not progress:
+        return None
+    bar = ProgressBar() if progress else None
+
+    def wants_to_stop(is_new: Array, result: Result) -> np.bool_:
+        if not is_new:
+            return np.False_
+        try:
+            answer = callback(plan.dress(jax.tree.map(np.array, result)))
+        except StopIteration:
+            return np.True_
+        is_flag = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
+        return np.bool_(is_flag and bool(answer))
+
+    def watch(before: Run, run: Run) -> Run:
+        is_new = run.nit > before.nit
+        if callback is not None:
+            flag = jax.ShapeDtypeStruct((), bool)
+            stop = when(
+                any_lane(is_new), lambda _: io_callback(wants_to_stop, flag, is_new, iterate(run)), is_new
+            )
+            run = run._replace(status=jnp.where(stop & run.running, int(Status.CALLBACK), run.status))
+        if bar is not None:
+            point, ended = run.state.point, ~run.running
+            numbers = (
+                _sum_lanes(ended.astype(jnp.int32)),
+                _sum_lanes((ended | run.running).astype(jnp.int32)),
+                *map(_max_lanes, (run.nit, point.value, solver.grad_norm(point))),
+            )
+            when(any_lane(is_new | (before.running & ended)), lambda _: bar.show(*numbers), None)
+        return run
+
+    return watch

@@ -1,0 +1,45 @@
+"""Where to try next along a line, from two samples of value and slope."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._control import select
+from .._interval import Sample
+
+
+def next_step(previous: Sample, short: Sample, long: Sample, trials: Array, noise: Array) -> Array:
+    """Interpolate between `short` and `long`, or go past `previous` and `short` if `long` is at ∞."""
+    bracketed = jnp.isfinite(long.step)
+    near, far = select(bracketed, short, previous), select(bracketed, long, short)
+    width = far.step - near.step
+    first, last, rise = near.slope * width, far.slope * width, far.value - near.value
+    rise = jnp.where(abs(rise) <= noise, 0.5 * (first + last), rise)
+    cubic = _cubic_minimum(first, last, rise)
+
+    # The limits widen with every trial, so a step that is wrong by 1e30 costs few evaluations.
+    tried = trials.astype(width.dtype)
+    least = jnp.where(near.step > 0, 0.1, jnp.maximum(jnp.exp(-2.3 * (tried + 1)), 1e-8))
+    inside = _steep_minimum(first, last, rise, jnp.where(cubic < jnp.inf, cubic, 0.5))
+    inside = jnp.where(jnp.isfinite(rise + last), jnp.clip(inside, least, 0.9), least)
+    most = 10 * jnp.exp2(jnp.minimum(tried * tried, 20))
+    beyond = jnp.clip(near.step + cubic * width, 1.5 * far.step, most * far.step)
+    beyond = jnp.minimum(beyond, jnp.finfo(width.dtype).max)
+    return jnp.where(bracketed, near.step + inside * width, beyond)
+
+
+def _cubic_minimum(first: Array, last: Array, rise: Array) -> Array:
+    """Minimise the cubic on [0, 1] with these end slopes and this rise; ∞ if it has no minimum ahead."""
+    scale = abs(first) + abs(last) + abs(rise)  # the squares below would overflow
+    first, last, rise = first / scale, last / scale, rise / scale
+    square, cube = 3 * rise - 2 * first - last, first + last - 2 * rise
+    discriminant = square * square - 3 * cube * first
+    denominator = square + jnp.sqrt(abs(discriminant))
+    return jnp.where((discriminant >= 0) & (denominator > 0), -first / denominator, jnp.inf)
+
+
+def _steep_minimum(first: Array, last: Array, rise: Array, otherwise: Array) -> Array:
+    """Minimise first·t + c·tᵖ if p is clearly above 3, where a cubic backs off far too little."""
+    power = (last - first) / (rise - first)
+    minimum = jnp.exp(jnp.log(-first / (last - first)) / (power - 1))
+    minimum = jnp.where(power > 20, jnp.minimum(minimum, 0.3), minimum)  # an exponential wall
+    return jnp.where((power > 3.2) & (rise > first) & (first < 0), minimum, otherwise)
