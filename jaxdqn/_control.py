@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ._packing import Packed, Packing
+
 Tree = TypeVar("Tree")
 
 
@@ -15,23 +17,32 @@ def select(flag: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), if_true, if_false)
 
 
-def branch(
-    flag: Array, if_true: Callable[[Tree], Tree], if_false: Callable[[Tree], Tree], tree: Tree
-) -> Tree:
-    """Like `lax.cond`, but either side may return constants inside `shard_map`."""
-    return lax.cond(
-        flag, lambda old: _vary_like(if_true(old), old), lambda old: _vary_like(if_false(old), old), tree
-    )
-
-
 def when(flag: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
-    """Return `change(tree)` if the flag is set, else `tree`, and skip the work if it is not."""
-    return branch(flag, change, lambda old: old, tree)
+    """Return `change(tree)` if the flag is set, else `tree`, and skip the work if it is not.
+
+    A branch also stops XLA from copying the work inside it into each kernel that uses the result.
+    """
+    packing = Packing(tree)
+    scalars, rest = packing.pack(tree)
+    packed = list(map(lax.optimization_barrier, scalars)), rest  # or lowering would unpack them again
+    return packing.unpack(lax.cond(flag, _on_packed(change, packing), lambda old: old, packed))
 
 
 def repeat_while(unfinished: Callable[[Tree], Array], change: Callable[[Tree], Tree], tree: Tree) -> Tree:
-    """Like `lax.while_loop`, but the body may return constants inside `shard_map`."""
-    return lax.while_loop(unfinished, lambda old: _vary_like(change(old), old), tree)
+    packing = Packing(tree)
+    final = lax.while_loop(
+        lambda old: unfinished(packing.unpack(old)), _on_packed(change, packing), packing.pack(tree)
+    )
+    return packing.unpack(final)
+
+
+def _on_packed(change: Callable[[Any], Any], packing: Packing) -> Callable[[Packed], Packed]:
+    def changed(old: Packed) -> Packed:
+        new = packing.pack(change(packing.unpack(old)))
+        # Inside `shard_map` a constant's type differs from that of the varying value it replaces.
+        return jax.tree.map(lambda a, b: vary(a, varying_axes(b)), new, old) if inside_shard_map() else new
+
+    return changed
 
 
 def across_lanes(reduce: Callable[..., Array]) -> Callable[[Array], Array]:
@@ -69,7 +80,3 @@ def vary(tree: Tree, axes: frozenset[str]) -> Tree:
 
 def inside_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
-
-
-def _vary_like(new: Tree, old: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: vary(a, varying_axes(b)), new, old) if inside_shard_map() else new

@@ -22,11 +22,27 @@ class Point(NamedTuple):
 
     @classmethod
     def at(cls, x: Vector, value: Array, grad: Vector, extra: Any = None) -> "Point":
-        return cls(x, jnp.asarray(value, x.dtype), grad, vec.max_abs(x), vec.max_abs(grad), extra)
+        x_max, grad_max = vec.max_abs_each(x, grad)
+        return cls(x, jnp.asarray(value, x.dtype), grad, x_max, grad_max, extra)
+
+    @property
+    def bare(self) -> "Point":
+        """The scalars alone."""
+        return self._replace(x=None, grad=None, extra=None)
+
+    def with_arrays_of(self, other: "Point") -> "Point":
+        return self._replace(x=other.x, grad=other.grad, extra=other.extra)
 
     @property
     def finite(self) -> Array:
         return jnp.isfinite(self.value) & jnp.isfinite(self.x_max) & jnp.isfinite(self.grad_max)
+
+
+class Slopes(NamedTuple):
+    """gᵀd at the current point and at the trial, for the method's direction d."""
+
+    origin: Array
+    trial: Array
 
 
 class Bar(NamedTuple):
@@ -52,7 +68,7 @@ class Verdict(NamedTuple):
     """A method's judgement of a trial."""
 
     take: Array  # the trial becomes the current point
-    learn: Array  # call `learn`
+    learn: Array  # the method has something to learn from it
     done: Array  # the iteration is complete
     failed: Array  # no acceptable point can be found
     before: Array  # gᵀs at the current point, for the step s to the trial
@@ -84,20 +100,22 @@ class Method(Protocol):
         """Whether the current point is always the best so far."""
 
     def init(self, x: Vector) -> Any:
-        """Return a state that has learned nothing and proposes the current point."""
+        """Return a state that has learned nothing."""
 
     def aim(self, state: Any, point: Point, clock: Array) -> Any:
-        """Begin an iteration. `clock` counts evaluations; it is 0 in `vmap` lanes that are not aiming."""
+        """Begin an iteration, unless `clock` is 0. Otherwise it counts the evaluations so far."""
 
-    def propose(self, state: Any, point: Point) -> Vector: ...
+    def propose(self, state: Any, point: Point) -> tuple[Vector, Vector]:
+        """Return the point to evaluate, and the direction along which `judge` wants its slopes."""
 
-    def judge(self, state: Any, point: Point, trial: Point, bar: Bar) -> tuple[Any, Verdict]:
-        """Judge a trial. This runs on every evaluation, so it changes scalars only."""
+    def judge(self, state: Any, point: Point, trial: Point, slopes: Slopes, bar: Bar) -> tuple[Any, Verdict]:
+        """Judge a trial from scalars alone: the points are bare, and the state's vectors stay as they are."""
 
-    def learn(self, state: Any, point: Point, trial: Point, verdict: Verdict, bar: Bar) -> Any: ...
+    def learn(self, state: Any, point: Point, trial: Point, verdict: Verdict, noise: Array) -> Any:
+        """Do the vector work that a trial calls for, if `verdict.learn` is set."""
 
     def forget(self, state: Any) -> Any:
-        """Drop the learned curvature, so that the next iteration is steepest descent."""
+        """Drop the learned curvature, so that the next iteration is steepest descent. Scalars only."""
 
     def inverse_diagonal(self, state: Any) -> Vector:
         """Return a positive estimate, up to a factor, of the inverse Hessian's diagonal."""

@@ -14,9 +14,10 @@ from ._door.objective import Data, Objective, Outputs, over_vector
 from ._door.request import Plan, Problem, check_mask_shapes
 from ._driver import loop
 from ._driver.history import History
-from ._driver.solver import Run, Solver, State
+from ._driver.referee import Referee
+from ._driver.run import Run, State
+from ._driver.solver import Solver
 from ._methods.options import resolve
-from ._protocol import Method
 from ._result import Result
 from ._vector import Vector
 
@@ -75,13 +76,12 @@ class Task:
     def _start(self, problem: Problem) -> Vector:
         return vary(lax.stop_gradient(self.data(problem).restrict(self.layout.pack(problem.x0))), self.axes)
 
-    def _method(self, problem: Problem) -> Method:
-        method: Method = self.options._build(jax.eval_shape(self.layout.pack, problem.x0))
-        return method
+    def _referee(self, problem: Problem) -> Referee:
+        method = self.options._build(jax.eval_shape(self.layout.pack, problem.x0))
+        return Referee(method, problem.limits, self.eps)
 
     def solver(self, problem: Problem) -> Solver:
-        limits = _constant(problem.limits)
-        return Solver(self._method(problem), limits, self.eps, self.plan.norm, self.plan.history_length)
+        return Solver(self._referee(_constant(problem)), self.plan.norm, self.plan.history_length)
 
     def evaluator(self, problem: Problem) -> loop.Evaluate:
         data = _constant(self.data(problem))
@@ -113,7 +113,7 @@ class Task:
     def outcome(self, problem: Problem, run: Run, keep_state: bool) -> Outcome:
         answer = run.state.answer
         state = checkpoint.store(self.options._name, _without_outputs(run.state)) if keep_state else None
-        diagonal = self._method(problem).inverse_diagonal(run.state.method)
+        diagonal = self._referee(problem).method.inverse_diagonal(run.state.method)
         return Outcome(
             answer.x, answer.grad, answer.extra, run.status, run.nit, run.nfev, run.history, state, diagonal
         )

@@ -2,12 +2,13 @@
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Vector: TypeAlias = Any  # Array | Blocks
@@ -70,6 +71,31 @@ def _reduce(within: Callable[..., Array], between: Callable[..., Array], *vector
     return functools.reduce(between, map(within, *map(jax.tree.leaves, vectors)))
 
 
+# XLA's CPU back end spends three kernels on each sum of a short vector; one joint pass spends one on all.
+_SHORT_VECTOR = 4096
+
+
+def _reduce_each(
+    vectors: Sequence[Vector], alone: Callable[..., Array], pair: Callable[..., Array]
+) -> list[Array]:
+    """Reduce vectors of one shape, with an operation for which 0 is neutral."""
+
+    def within(*parts: Array) -> Sequence[Array]:
+        # A joint reduction over shards would gather the shards' results.
+        if len(parts) == 1 or parts[0].size >= _SHORT_VECTOR or jax.device_count() > 1:
+            return list(map(alone, parts))
+        zeros = (np.zeros((), parts[0].dtype),) * len(parts)
+        return lax.reduce(parts, zeros, lambda a, b: tuple(map(pair, a, b)), range(parts[0].ndim))
+
+    by_block = map(within, *map(jax.tree.leaves, vectors))
+    return [functools.reduce(pair, results) for results in zip(*by_block, strict=True)]
+
+
+def totals(*vectors: Vector) -> list[Array]:
+    """Return the sum of each vector. Ask for sums together, so that they can share one pass."""
+    return _reduce_each(vectors, jnp.sum, lax.add)
+
+
 def total(vector: Vector) -> Array:
     return _reduce(jnp.sum, operator.add, vector)
 
@@ -82,9 +108,16 @@ def dot(left: Vector, right: Vector) -> Array:
     return total(left * right)
 
 
+_magnitude = elementwise(lambda part: jnp.where(part == part, abs(part), jnp.inf))
+
+
+def max_abs_each(*vectors: Vector) -> list[Array]:
+    """Return each ‖v‖∞, or ∞ if an entry is NaN: not every back end carries NaN through a maximum."""
+    return _reduce_each(list(map(_magnitude, vectors)), jnp.max, lax.max)
+
+
 def max_abs(vector: Vector) -> Array:
-    """Return ‖v‖∞, or ∞ if an entry is NaN: not every back end carries NaN through a maximum."""
-    return _reduce(lambda part: jnp.max(jnp.where(part == part, abs(part), jnp.inf)), jnp.maximum, vector)
+    return max_abs_each(vector)[0]
 
 
 def reciprocal(magnitude: Array) -> Array:

@@ -13,7 +13,8 @@ from jax.experimental import io_callback
 from ._control import across_lanes, any_lane, when
 from ._door.request import Plan
 from ._driver.loop import Watcher
-from ._driver.solver import Run, Solver
+from ._driver.run import Run
+from ._driver.solver import Solver
 from ._extras import require
 from ._result import Result
 from ._status import Status

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import _vector as vec
-from .._control import when
+from .._control import any_lane, select, when
 from .._protocol import Point, Verdict
 from .model import relative_first_scale
-from .pair import Pair, secant_pair
+from .pair import Pair, grown, secant_pair
 from .secant_diagonal import SecantDiagonal, secant_ratio
 
 
@@ -33,7 +33,9 @@ class Dense:
             matrix, matrix, Pair(zero, zero), SecantDiagonal.init(x), jnp.ones((), x.dtype), jnp.bool_(True)
         )
 
-    def direction(self, state: DenseState, point: Point, clock: Array) -> tuple[DenseState, Array]:
+    def direction(
+        self, state: DenseState, point: Point, clock: Array, current: Array
+    ) -> tuple[DenseState, Array]:
         scaled = state.scale * state.diagonal.gated * vec.project(state.unexplored, point.grad)
         product = vec.combine(scaled, state.unexplored) + vec.project(state.learned, point.grad)
         return state, -jnp.where(state.fresh, relative_first_scale(point) * point.grad, product)
@@ -42,7 +44,8 @@ class Dense:
         self, state: DenseState, point: Point, trial: Point, verdict: Verdict, noise: Array
     ) -> DenseState:
         pair, usable = secant_pair(point, trial, verdict, noise, state.last, ~state.fresh)
-        return when(usable, lambda old: self._remember(old, pair), state._replace(scale=2 * state.scale))
+        state = state._replace(scale=grown(state.scale, verdict))
+        return when(any_lane(usable), lambda old: select(usable, self._remember(old, pair), old), state)
 
     def _remember(self, state: DenseState, pair: Pair) -> DenseState:
         s, y = pair
@@ -56,9 +59,10 @@ class Dense:
             jnp.outer(correction, s) + jnp.outer(s, correction)
         )
 
-        diagonal = state.diagonal.update(pair, state.fresh)
-        scale = secant_ratio(vec.dot(s, s / diagonal.gated), vec.dot(y, diagonal.gated * y))
-        return DenseState(unexplored, learned, pair, diagonal, scale, jnp.bool_(False))
+        diagonal, s_scaled, y_scaled = state.diagonal.update(pair, state.fresh)
+        return DenseState(
+            unexplored, learned, pair, diagonal, secant_ratio(s_scaled, y_scaled), jnp.bool_(False)
+        )
 
     def forget(self, state: DenseState) -> DenseState:
         return state._replace(fresh=jnp.bool_(True))

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import _vector as vec
-from .._control import when
+from .._control import any_lane, select, when
 from .._protocol import Point, Verdict
 from .._vector import Rows, Vector
 from .model import relative_first_scale
-from .pair import Pair, secant_pair
+from .pair import Pair, grown, secant_pair
 from .secant_diagonal import SecantDiagonal
 
 
@@ -23,6 +23,10 @@ class LimitedMemoryState(NamedTuple):
     diagonal: SecantDiagonal
     scale: Array  # H₀ = scale · D
     fresh: Array
+
+    @property
+    def live_coupling(self) -> Array:
+        return jnp.where(self.fresh, 0, self.coupling)
 
 
 @dataclass(frozen=True)
@@ -38,12 +42,13 @@ class LimitedMemory:
         )
 
     def direction(
-        self, state: LimitedMemoryState, point: Point, clock: Array
+        self, state: LimitedMemoryState, point: Point, clock: Array, current: Vector
     ) -> tuple[LimitedMemoryState, Vector]:
-        first_loop = vec.project(state.coupling, vec.project(state.steps, point.grad))
+        coupling = state.live_coupling
+        first_loop = vec.project(coupling, vec.project(state.steps, point.grad))
         initial = vec.where(state.fresh, relative_first_scale(point), state.scale * state.diagonal.gated)
         scaled = initial * (point.grad - vec.combine(first_loop, state.changes))
-        second_loop = vec.combine(first_loop - vec.project(state.changes, scaled), state.coupling)
+        second_loop = vec.combine(first_loop - vec.project(state.changes, scaled), coupling)
         return state, -(scaled + vec.combine(second_loop, state.steps))
 
     def update(
@@ -51,24 +56,27 @@ class LimitedMemory:
     ) -> LimitedMemoryState:
         last = Pair(vec.get_row(state.steps, state.newest), vec.get_row(state.changes, state.newest))
         pair, usable = secant_pair(point, trial, verdict, noise, last, ~state.fresh)
-        # Where f curves downward there is nothing to learn but that the next step can be longer.
-        return when(usable, lambda old: self._remember(old, pair), state._replace(scale=2 * state.scale))
+        # A lane with nothing to learn writes its last pair again; a select would copy the whole history.
+        pair = select(usable, pair, last)
+        state = state._replace(scale=grown(state.scale, verdict))
+        return when(any_lane(usable), lambda old: self._remember(old, pair, usable), state)
 
-    def _remember(self, state: LimitedMemoryState, pair: Pair) -> LimitedMemoryState:
-        slot = (state.newest + 1) % self.memory
+    def _remember(self, state: LimitedMemoryState, pair: Pair, usable: Array) -> LimitedMemoryState:
+        slot = jnp.where(state.newest + usable < self.memory, state.newest + usable, 0)
         steps, changes = vec.set_row(state.steps, slot, pair.s), vec.set_row(state.changes, slot, pair.y)
+
         # R is triangular, so dropping its oldest pair just drops a row and a column of its inverse.
         replaced = jnp.arange(self.memory) == slot
-        kept = jnp.where(replaced[:, None] | replaced[None], 0, state.coupling)
+        kept = jnp.where(replaced[:, None] | replaced[None], 0, state.live_coupling)
         column = jnp.where(replaced, 1, -vec.project(kept, vec.project(steps, pair.y)))
         coupling = jnp.where(replaced[None], column[:, None], kept)
 
-        diagonal = state.diagonal.update(pair, state.fresh)
-        scale = 1 / vec.dot(pair.y, diagonal.gated * pair.y)
-        return LimitedMemoryState(steps, changes, coupling, slot, diagonal, scale, jnp.bool_(False))
+        diagonal, _, y_scaled = state.diagonal.update(pair, state.fresh)
+        updated = LimitedMemoryState(steps, changes, coupling, slot, diagonal, 1 / y_scaled, jnp.bool_(False))
+        return select(usable, updated, state._replace(steps=steps, changes=changes))
 
     def forget(self, state: LimitedMemoryState) -> LimitedMemoryState:
-        return state._replace(coupling=jnp.zeros_like(state.coupling), fresh=jnp.bool_(True))
+        return state._replace(fresh=jnp.bool_(True))
 
     def inverse_diagonal(self, state: LimitedMemoryState) -> Vector:
         return state.diagonal.gated

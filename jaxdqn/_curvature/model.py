@@ -13,11 +13,11 @@ from .._vector import Vector
 class Curvature(Protocol):
     def init(self, x: Vector) -> Any: ...
 
-    def direction(self, state: Any, point: Point, clock: Array) -> tuple[Any, Vector]:
-        """Return the state and the quasi-Newton direction −B⁻¹g."""
+    def direction(self, state: Any, point: Point, clock: Array, current: Vector) -> tuple[Any, Vector]:
+        """Return the state and −B⁻¹g. If `clock` is 0 the search goes on, and `current` will do."""
 
     def update(self, state: Any, point: Point, trial: Point, verdict: Verdict, noise: Array) -> Any:
-        """Learn from the accepted step from `point` to `trial`."""
+        """Learn from the step from `point` to `trial`, if `verdict.learn` is set."""
 
     def forget(self, state: Any) -> Any: ...
 

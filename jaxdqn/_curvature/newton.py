@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import any_lane, when
+from .._control import any_lane, select, when
 from .._protocol import Point, Verdict
 from .model import relative_first_scale
 from .pair import end_curvature
@@ -29,7 +29,9 @@ class SecondDerivative:
     def init(self, x: Array) -> NewtonState:
         return NewtonState(jnp.zeros_like(x), jnp.zeros_like(x), jnp.int32(0))
 
-    def direction(self, state: NewtonState, point: Point, clock: Array) -> tuple[NewtonState, Array]:
+    def direction(
+        self, state: NewtonState, point: Point, clock: Array, current: Array
+    ) -> tuple[NewtonState, Array]:
         second = state.estimate
         if self.period is not None:
             # The lanes of a batch share their evaluation count, though not their iteration count.
@@ -42,7 +44,7 @@ class SecondDerivative:
         length = jnp.where(
             state.last_step > 0, 2 * state.last_step, relative_first_scale(point) * point.grad_max
         )
-        return state, jnp.where(usable, newton, -jnp.sign(point.grad) * length)
+        return state, jnp.where(clock > 0, jnp.where(usable, newton, -jnp.sign(point.grad) * length), current)
 
     def update(
         self, state: NewtonState, point: Point, trial: Point, verdict: Verdict, noise: Array
@@ -54,7 +56,7 @@ class SecondDerivative:
             mean = verdict.after - verdict.before
             cubic = end_curvature(trial.value - point.value, verdict.before, verdict.after)
             estimate *= jnp.where((abs(cubic - mean) > noise) & (cubic > 0) & (mean > 0), cubic / mean, 1)
-        return state._replace(estimate=estimate, last_step=abs(step))
+        return select(verdict.learn, state._replace(estimate=estimate, last_step=abs(step)), state)
 
     def forget(self, state: NewtonState) -> NewtonState:
         return self.init(state.estimate)._replace(calls=state.calls)

@@ -20,22 +20,22 @@ class Pair(NamedTuple):
 def secant_pair(
     point: Point, trial: Point, verdict: Verdict, noise: Array, last: Pair, has_last: Array
 ) -> tuple[Pair, Array]:
-    """Return the pair, and whether its curvature is positive so that it can be used.
+    """Return the pair, and whether to use it: the step was accepted, and its curvature is positive.
 
     Where the two agree with one symmetric Hessian, the pair is made conjugate to the last one. A BFGS
     update then keeps both secant equations, as it would after an exact line search.
     """
     s, y = trial.x - point.x, trial.grad - point.grad
-    product = vec.dot(s, y)
+    product, s_overlap, y_overlap = vec.totals(s * y, s * last.y, y * last.s)
     # y gives the mean curvature over the step, but the next step starts from its end.
     mean = verdict.after - verdict.before
     stretch = end_curvature(trial.value - point.value, verdict.before, verdict.after) / mean
     stretch = jnp.where(mean > 100 * noise, jnp.clip(stretch, 0.1, 10), 1)
     s_factor = lax.rsqrt(product * stretch)
     y_factor = s_factor * stretch
-    usable = (product > 0) & (y_factor > 0) & jnp.isfinite(y_factor)
+    usable = verdict.learn & (product > 0) & (y_factor > 0) & jnp.isfinite(y_factor)
 
-    s_overlap, y_overlap = s_factor * vec.dot(s, last.y), y_factor * vec.dot(y, last.s)
+    s_overlap, y_overlap = s_factor * s_overlap, y_factor * y_overlap
     remainder = 1 - s_overlap * y_overlap
     conjugate = has_last & (remainder > 1e-3) & ((s_overlap - y_overlap) ** 2 < 0.01 * remainder)
     rescale = jnp.where(conjugate, lax.rsqrt(remainder), 1)
@@ -47,3 +47,8 @@ def secant_pair(
 def end_curvature(rise: Array, before: Array, after: Array) -> Array:
     """Return sᵀBs at a step's end, from the cubic through both ends (Wang and Deng 1998, eq. 3)."""
     return 4 * after + 2 * before - 6 * rise
+
+
+def grown(scale: Array, verdict: Verdict) -> Array:
+    """Where f curves downward there is nothing to learn but that the next step can be longer."""
+    return jnp.where(verdict.learn, 2 * scale, scale)

@@ -37,21 +37,27 @@ class SecantDiagonal(NamedTuple):
     def gated(self) -> Vector:
         return vec.where(self.trusted, self.ratio, 1)
 
-    def update(self, pair: Pair, fresh: Array) -> "SecantDiagonal":
-        """Score D on a pair that it has not seen, then learn from that pair."""
+    def update(self, pair: Pair, fresh: Array) -> tuple["SecantDiagonal", Array, Array]:
+        """Score D on a pair that it has not seen, then learn from it. Also return sᵀD⁻¹s and yᵀDy."""
         s_squared, y_squared = pair.s * pair.s, pair.y * pair.y
-        s_total, y_total = vec.total(s_squared), vec.total(y_squared)
+        s_total, y_total, s_scaled, y_scaled = vec.totals(
+            s_squared, y_squared, s_squared / self.ratio, y_squared * self.ratio
+        )
         identity_misfit = jnp.log(s_total * y_total)
-        misfit = jnp.log(vec.dot(y_squared, self.ratio) * vec.total(s_squared / self.ratio))
+        misfit = jnp.log(s_scaled * y_scaled)
         misfit = jnp.where(jnp.isfinite(misfit), misfit, identity_misfit)
 
         past = vec.where(fresh, 0, DECAY * self.change_squares)
         change_squares = past + y_squared
-        ratio = secant_ratio(self.ratio * (self.ratio * past) + s_squared, change_squares)
-        informed = (ratio > 0) & vec.isfinite(ratio)
-        return SecantDiagonal(
-            vec.where(informed, ratio, secant_ratio(s_total, y_total)),
+        step_squares = self.ratio * (self.ratio * past) + s_squared
+        informed = (step_squares > 0) & (change_squares > 0) & vec.isfinite(step_squares + change_squares)
+        new = SecantDiagonal(
+            secant_ratio(
+                vec.where(informed, step_squares, s_total), vec.where(informed, change_squares, y_total)
+            ),
             change_squares,
             jnp.where(fresh, identity_misfit, GATE_DECAY * self.misfit + misfit),
             jnp.where(fresh, 0, GATE_DECAY * self.identity_misfit) + identity_misfit,
         )
+        s_scaled, y_scaled = vec.totals(s_squared / new.gated, y_squared * new.gated)
+        return new, s_scaled, y_scaled

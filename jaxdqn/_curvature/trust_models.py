@@ -10,12 +10,23 @@ from .. import _vector as vec
 from .._control import select
 from .._protocol import Point, Verdict
 from .._vector import Vector
-from .model import Curvature, paper_first_scale
+from .model import paper_first_scale
 
 
-class TrustModel(Curvature, Protocol):
+class TrustModel(Protocol):
+    def init(self, x: Vector) -> Any: ...
+
+    def direction(self, state: Any, point: Point) -> tuple[Any, Vector]:
+        """Return the state and −B⁻¹g."""
+
     def multiply(self, state: Any, vector: Vector) -> Vector:
         """Return Bv."""
+
+    def update(self, state: Any, point: Point, trial: Point, verdict: Verdict, noise: Array) -> Any: ...
+
+    def forget(self, state: Any) -> Any: ...
+
+    def inverse_diagonal(self, state: Any) -> Vector: ...
 
 
 def modified_change(point: Point, trial: Point, verdict: Verdict, noise: Array, secant: int) -> Vector:
@@ -44,7 +55,7 @@ class ClippedDiagonal:
     def init(self, x: Vector) -> DiagonalState:
         return DiagonalState(vec.full_like(x, 1), jnp.bool_(True))
 
-    def direction(self, state: DiagonalState, point: Point, clock: Array) -> tuple[DiagonalState, Vector]:
+    def direction(self, state: DiagonalState, point: Point) -> tuple[DiagonalState, Vector]:
         diagonal = vec.where(state.fresh, 1 / paper_first_scale(point), state.diagonal)
         return state._replace(diagonal=diagonal), -point.grad / diagonal
 
@@ -104,7 +115,7 @@ class ClassicDense:
         identity = jnp.eye(x.size, dtype=x.dtype)
         return MatrixState(identity, identity, jnp.bool_(True))
 
-    def direction(self, state: MatrixState, point: Point, clock: Array) -> tuple[MatrixState, Array]:
+    def direction(self, state: MatrixState, point: Point) -> tuple[MatrixState, Array]:
         identity, scale = jnp.eye(point.x.size, dtype=point.x.dtype), paper_first_scale(point)
         state = select(state.fresh, MatrixState(identity / scale, identity * scale, state.fresh), state)
         return state, -vec.project(state.inverse, point.grad)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import _vector as vec
+from .._control import when
 from .._protocol import Point, Verdict
 from .._vector import Vector
 from .model import paper_first_scale
@@ -22,8 +23,7 @@ def weak_secant_update(diagonal: Vector, step: Vector, grad_change: Vector, trac
     scale = vec.reciprocal(vec.max_abs(step))  # s⁴ underflows in float32 once steps fall below 1e-10
     s, y = step * scale, grad_change * scale
     diagonal = diagonal - 1 if trace else diagonal
-    shortfall = vec.dot(s, y - diagonal * s)
-    fourth_powers = vec.total((s * s) * (s * s))
+    shortfall, fourth_powers = vec.totals(s * (y - diagonal * s), (s * s) * (s * s))
     return diagonal + jnp.where(fourth_powers > 0, shortfall / fourth_powers, 0) * (s * s)
 
 
@@ -48,14 +48,22 @@ class WeakSecant:
             return grad / state.diagonal
         return grad / vec.where(state.diagonal >= LEAST_CURVATURE, state.diagonal, 1)
 
-    def direction(self, state: WeakSecantState, point: Point, clock: Array) -> tuple[WeakSecantState, Vector]:
-        first = 1 / paper_first_scale(point) if self.safeguard else 1
-        state = state._replace(diagonal=vec.where(state.fresh, first, state.diagonal))
-        return state, -self.solve(state, point.grad)
+    def direction(
+        self, state: WeakSecantState, point: Point, clock: Array, current: Vector
+    ) -> tuple[WeakSecantState, Vector]:
+        def aim(_: object) -> tuple[WeakSecantState, Vector]:
+            first = 1 / paper_first_scale(point) if self.safeguard else 1
+            scaled = state._replace(diagonal=vec.where(state.fresh, first, state.diagonal))
+            return scaled, -self.solve(scaled, point.grad)
+
+        return when(clock > 0, aim, (state, current))
 
     def update(
         self, state: WeakSecantState, point: Point, trial: Point, verdict: Verdict, noise: Array
     ) -> WeakSecantState:
+        return when(verdict.learn, lambda old: self.updated(old, point, trial), state)
+
+    def updated(self, state: WeakSecantState, point: Point, trial: Point) -> WeakSecantState:
         step, grad_change = trial.x - point.x, trial.grad - point.grad
         if not self.safeguard:
             updated = weak_secant_update(state.diagonal, step, grad_change, self.trace)

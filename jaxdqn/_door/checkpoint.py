@@ -4,7 +4,7 @@ The keys are the paths of the state's fields. So renaming or reshaping a field m
 needs a new number here and a migration in `restore`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -38,7 +38,7 @@ def as_dict(state: Any) -> dict[str, Any]:
     return dict(state)
 
 
-def keeps_apart(state: Mapping[str, Any], leaves: Sequence[Any]) -> bool:
+def keeps_apart(state: Mapping[str, Any]) -> bool:
     """Whether the solve that wrote this state kept large leaves apart, as on a machine with many devices."""
     joined = state.get(f"point{_SEPARATOR}x")
     if joined is None:

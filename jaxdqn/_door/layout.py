@@ -17,6 +17,8 @@ _LEAST_BLOCK = 256  # a smaller leaf is not worth keeping apart, even if it is s
 
 def may_be_sharded(leaves: Sequence[Any]) -> bool:
     def spans_devices(leaf: Any) -> bool:
+        if jnp.size(leaf) < _LEAST_BLOCK:
+            return False
         if isinstance(leaf, jax.core.Tracer):  # its sharding is settled only at compile time
             return jax.device_count() > 1
         return isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1

@@ -89,7 +89,7 @@ def prepare(
     leaves = [float(leaf) if type(leaf) is int else leaf for leaf in leaves]  # an int32 could overflow
     operands, call = split_operands((fun, None if jac is False else jac, as_arguments(args)))
     state = None if state is None else checkpoint.as_dict(state)
-    apart = not batched and may_be_sharded(leaves) if state is None else checkpoint.keeps_apart(state, leaves)
+    apart = not batched and may_be_sharded(leaves) if state is None else checkpoint.keeps_apart(state)
     length = _history_length(limits) if history else 0
     plan = Plan(variables, call, method, has_aux, float(norm), length, Static(callback), progress, apart)
     return plan, Problem(

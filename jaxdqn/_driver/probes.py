@@ -53,7 +53,9 @@ class Finding(NamedTuple):
 def slack(strikes: Array, eps: float, dtype: jnp.dtype) -> Array:
     """Return the probes' relative size, which grows only after restarts have brought nothing."""
     tight, loose = 2 * eps, eps ** (2 / 3)
-    return jnp.asarray([tight, (tight * loose) ** 0.5, loose], dtype)[jnp.minimum(strikes, 2)]
+    return jnp.where(strikes == 0, tight, jnp.where(strikes == 1, (tight * loose) ** 0.5, loose)).astype(
+        dtype
+    )
 
 
 def vanishes(point: Point, eps: float) -> Array:
@@ -65,13 +67,11 @@ def vanishes(point: Point, eps: float) -> Array:
 def schedule(probes: Probes, point: Point, moved: Array, done: Array, strike: Array, age: Array) -> Probes:
     """Begin a check after a strike, a negligible step, or a fall of x towards the origin."""
     eps = float(jnp.finfo(point.value.dtype).eps)
-    extent = jnp.maximum(probes.extent, point.x_max)
+    extent = probes.extent
     near_origin = point.x_max < eps**0.5 * extent
     begin = strike | (done & (probes.wait <= 0) & (near_origin | (moved <= 4 * eps * extent)))
     stage = jnp.where(begin, jnp.where(near_origin, jnp.int32(MIRROR), NEAR), probes.stage)
-    return probes._replace(
-        stage=stage, extent=extent, wait=jnp.where(begin, 2 + age // 8, probes.wait - done)
-    )
+    return probes._replace(stage=stage, wait=jnp.where(begin, 2 + age // 8, probes.wait - done))
 
 
 def propose(probes: Probes, point: Point, size: Array, eps: float) -> Vector:
@@ -86,22 +86,40 @@ def propose(probes: Probes, point: Point, size: Array, eps: float) -> Vector:
     return vec.where(stage == MIRROR, -point.x, vec.where(stage == ORIGIN, 0, downhill))
 
 
-def review(probes: Probes, point: Point, trial: Point, bar: Bar, size: Array) -> tuple[Probes, Finding]:
-    stage, change = probes.stage, trial.grad - point.grad
-    unsettled = (probes.unsettled | (stage == NEAR)) & (
+class Response(NamedTuple):
+    """How the gradient changed at a probe."""
+
+    unsettled: Array  # how many entries still are
+    energy: Array
+    bend: Array  # yᵀs
+    largest_change: Array
+
+
+def measure(probes: Probes, point: Point, trial: Point, probing: Array) -> tuple[Vector, Response]:
+    """Return which entries are still unsettled, and the response."""
+    change = trial.grad - point.grad
+    unsettled = (probes.unsettled | (probes.stage == NEAR)) & (
         abs(point.grad) > vec.where(trial.finite, abs(change), 0)
     )
-    energy = jnp.where(stage == NEAR, vec.total(abs(change * point.x)) / size, probes.energy)
-    smooth = 8 * point.grad_max < vec.max_abs(change)
-    concave = trial.finite & (trial.value <= bar.ceiling) & (vec.dot(change, trial.x - point.x) < 0)
-    at_origin = (stage == ORIGIN) & (trial.grad_max == 0) & trial.finite & (trial.value <= bar.ceiling)
-    mirrored = (stage == MIRROR) & trial.finite & (trial.value < point.value - bar.noise)
+    count = vec.where(unsettled, vec.full_like(change, 1), 0)
+    count, energy, bend = vec.totals(count, abs(change * point.x), change * (trial.x - point.x))
+    return vec.where(probing, unsettled, probes.unsettled), Response(count, energy, bend, vec.max_abs(change))
 
+
+def review(
+    probes: Probes, point: Point, trial: Point, response: Response, bar: Bar, size: Array
+) -> tuple[Probes, Finding]:
+    stage, no_higher = probes.stage, trial.finite & (trial.value <= bar.ceiling)
+    concave = no_higher & (response.bend < 0)
+    at_origin = (stage == ORIGIN) & no_higher & (trial.grad_max == 0)
+    mirrored = (stage == MIRROR) & trial.finite & (trial.value < point.value - bar.noise)
+    smooth = 8 * point.grad_max < response.largest_change
     passed = at_origin | ((stage == FAR) & smooth) | ((stage == CURVE) & ~concave)
     jump = at_origin | mirrored | ((stage == CURVE) & concave)
-    settled = (stage >= NEAR) & (stage < FAR) & ~vec.any_true(unsettled)
-    following = jnp.where(settled, FAR, jnp.where(stage >= WIDE_AGAIN, IDLE, stage + 1))
+
+    energy = jnp.where((stage == NEAR) & trial.finite, response.energy / size, probes.energy)
+    settled = (stage >= NEAR) & (stage < FAR) & (response.unsettled == 0)
+    following = jnp.where(settled, FAR, jnp.where(~probes.active | (stage >= WIDE_AGAIN), IDLE, stage + 1))
     # A check that passed stays at its last stage, so that a resumed solve passes again.
     stage = jnp.where(passed, jnp.where(at_origin, CURVE, stage), following)
-    energy = jnp.where(jnp.isfinite(energy), energy, 0)
-    return probes._replace(stage=stage, unsettled=unsettled, energy=energy), Finding(passed, jump)
+    return probes._replace(stage=stage, energy=energy), Finding(passed, jump)

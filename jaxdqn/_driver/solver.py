@@ -1,73 +1,37 @@
 """One evaluation of a solve: `ask` for a point, and `tell` what the objective is there."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from .. import _vector as vec
-from .._control import branch, select, when
-from .._protocol import Bar, Method, Point, Verdict
+from .._control import any_lane, select, when
+from .._protocol import Method, Point, Slopes, Verdict
 from .._status import Status
 from .._vector import Vector
 from . import history, probes
 from .history import History
-from .limits import Limits, first_status
-from .probes import Finding, Probes
+from .limits import first_status
+from .probes import Probes, Response
+from .referee import Readings, Referee, Ruling
 from .rounding import Rounding
+from .run import RUNNING, Run, State
 from .stall import MAX_STRIKES, Stall
-
-RUNNING = int(Status.RUNNING)
-
-
-class State(NamedTuple):
-    """All that a later solve needs to go on. Its field names are the stored format: see `_checkpoint`."""
-
-    point: Point
-    best: Point | None  # kept only by methods that may go uphill
-    method: Any
-    aim_next: Array
-    reference: Any
-    rounding: Rounding
-    stall: Stall
-    probes: Probes
-
-    @property
-    def answer(self) -> Point:
-        return self.point if self.best is None else self.best
-
-
-class Run(NamedTuple):
-    state: State
-    status: Array
-    nit: Array
-    nfev: Array
-    anchor: tuple[Vector, Array] | None  # x and f when the iteration began, if anything needs them
-    history: History | None
-
-    @property
-    def running(self) -> Array:
-        return self.status == RUNNING
 
 
 @dataclass(frozen=True)
 class Solver:
-    method: Method
-    limits: Limits
-    eps: float  # of the coarsest type among x and f
+    """The vector work around the referee's decisions."""
+
+    referee: Referee
     norm: float = jnp.inf
     history_length: int = 0
-    rule_out_maximum: bool = False  # even where gtol holds
-    self_stopping: bool = False  # the method has its own test, and cannot stall
 
     @property
-    def _default_test(self) -> bool:
-        return self.limits.gtol is None and not self.self_stopping
-
-    @property
-    def _uses_probes(self) -> bool:
-        return self._default_test or self.rule_out_maximum
+    def method(self) -> Method:
+        return self.referee.method
 
     def grad_norm(self, point: Point) -> Array:
         return vec.norm(point.grad, self.norm, point.grad_max)
@@ -86,169 +50,106 @@ class Solver:
             stall=Stall.start(point),
             probes=Probes.start(x),
         )
-        anchor = (x, zero) if self.history_length or self.limits.on_change else None
+        anchor = (x, zero) if self.history_length or self.referee.limits.on_change else None
         record = history.empty(self.history_length, x.dtype) if self.history_length else None
         return Run(state, jnp.int32(RUNNING), none, none, anchor, record)
 
     def ask(self, run: Run) -> tuple[Run, Vector]:
         state, point = run.state, run.state.point
         aiming = state.aim_next & run.running
-        if self._uses_probes:
+        if self.referee.uses_probes:
             aiming &= ~state.probes.active
-        clock = jnp.where(aiming, run.nfev, 0)
-        method = when(aiming, lambda old: self.method.aim(old, point, clock), state.method)
-        run = run._replace(state=state._replace(method=method, aim_next=state.aim_next & ~aiming))
-        if not self._uses_probes:
-            return run, self.method.propose(method, point)
-        return run, branch(
-            state.probes.active,
-            lambda _: probes.propose(state.probes, point, self._slack(state), self.eps),
-            lambda _: self.method.propose(method, point),
-            point.x,
-        )
+        method = self.method.aim(state.method, point, jnp.where(aiming, run.nfev, 0))
+        x = vec.where(run.nfev == 0, point.x, self.method.propose(method, point)[0])
+        if self.referee.uses_probes:
+
+            def probe(x: Vector) -> Vector:
+                nearby = probes.propose(state.probes, point, self.referee.slack(state), self.referee.eps)
+                return vec.where(state.probes.active, nearby, x)
+
+            x = when(any_lane(state.probes.active & run.running), probe, x)
+        return run._replace(state=state._replace(method=method, aim_next=state.aim_next & ~aiming)), x
 
     def tell(self, run: Run, trial: Point) -> Run:
-        state, point = run.state, run.state.point
-        starting = run.nfev == 0
-        searching = ~starting & ~state.probes.active if self._uses_probes else ~starting
-        bar = state.rounding.bar(
-            point.value, self.method.reference.level(state.reference, point.value), self.eps
+        starting, point, best = run.nfev == 0, run.state.point, run.state.best
+        run, readings = self._measure(run, trial)
+        run, ruling = self._rule(run, readings)
+        state = run.state
+
+        verdict = Verdict(ruling.take, ruling.learn, ruling.done, ruling.retreat, ruling.before, ruling.after)
+        method = self.method.learn(state.method, point, trial, verdict, ruling.noise)
+        point = select(ruling.take, trial, point)
+        if best is not None and state.best is not None:
+            best = state.best.with_arrays_of(select(ruling.keep, trial, best))
+            point = select(ruling.retreat, best, point)
+        run = run._replace(
+            state=state._replace(point=state.point.with_arrays_of(point), best=best, method=method)
         )
+        return self._close_iteration(run, starting, ruling.done)
 
-        state, verdict = self._consult_method(state, trial, bar, searching)
-        state, finding = self._consult_probes(state, trial, bar)
-        holds = (starting | verdict.take) & self._gradient_test(trial)
-        done = verdict.done | finding.jump | (verdict.take & holds)
-        state = self._move(state, trial, bar, starting, verdict.take | finding.jump, done)
-        state, strike = self._restart_if_stalled(state, verdict.failed)
-        if self._default_test:
-            moved = vec.max_abs(trial.x - point.x)
-            at_best = verdict.done & (state.point.value <= bar.ceiling)
-            check = probes.schedule(state.probes, state.point, moved, at_best, strike, state.stall.age)
-            state = state._replace(probes=check)
-        if self._uses_probes:
-            extent = jnp.maximum(state.probes.extent, state.point.x_max)
-            stage = jnp.where(holds, probes.CURVE, state.probes.stage)
-            state = state._replace(probes=state.probes._replace(stage=stage, extent=extent))
+    def _measure(self, run: Run, trial: Point) -> tuple[Run, Readings]:
+        point, check = run.state.point, run.state.probes
+        _, direction = self.method.propose(run.state.method, point)
+        slopes = Slopes(*vec.totals(point.grad * direction, trial.grad * direction))
+        moved = vec.max_abs(trial.x - point.x) if self.referee.default_test else None
+        response = None
+        if self.referee.uses_probes:
+            blank = (check.unsettled, Response(*[jnp.zeros_like(point.value)] * 4))
+            probing = check.active & run.running
+            unsettled, response = when(
+                any_lane(probing), lambda _: probes.measure(check, point, trial, probing), blank
+            )
+            run = run._replace(state=run.state._replace(probes=check._replace(unsettled=unsettled)))
+        return run, Readings(trial.bare, slopes, self.grad_norm(trial), moved, response)
 
-        run = run._replace(state=state, nit=run.nit + done, nfev=run.nfev + 1)
-        run, successes = self._close_iteration(run, starting, done)
-        successes.insert(0, (finding.passed if self._uses_probes else holds, Status.CONVERGED))
-        return self._decide(run, starting, successes, verdict, holds)
+    def _rule(self, run: Run, readings: Readings) -> tuple[Run, Ruling]:
+        """Run the referee in a branch of its own, where XLA makes a few small kernels of it."""
+        state = run.state
+        bare = state._replace(point=state.point.bare, best=None if state.best is None else state.best.bare)
+        no, zero = jnp.zeros_like(state.aim_next), jnp.zeros_like(state.point.value)
+        idle = (run._replace(state=bare, anchor=None), Ruling(no, no, no, no, no, zero, zero, zero))
 
-    def _slack(self, state: State) -> Array:
-        return probes.slack(state.stall.strikes, self.eps, state.point.value.dtype)
+        def rule(old: tuple[Run, Ruling]) -> tuple[Run, Ruling]:
+            return select(old[0].running, self.referee.rule(old[0], readings), old)
 
-    def _gradient_test(self, point: Point) -> Array:
-        if self.limits.gtol is not None:
-            return point.finite & (self.grad_norm(point) <= self.limits.gtol)
-        return point.finite & probes.vanishes(point, self.eps) & self._default_test
+        ruled, ruling = when(any_lane(run.running), rule, idle)
+        return ruled._replace(anchor=run.anchor), ruling
 
-    def _consult_method(
-        self, state: State, trial: Point, bar: Bar, searching: Array
-    ) -> tuple[State, Verdict]:
-        point = state.point
-        judged, verdict = self.method.judge(state.method, point, trial, bar)
-        take, learn, done, failed = (flag & searching for flag in verdict[:4])
-        verdict = verdict._replace(take=take, learn=learn, done=done, failed=failed)
-        method = select(searching, judged, state.method)
-        method = when(learn, lambda old: self.method.learn(old, point, trial, verdict, bar), method)
-
-        # A search that was misled by rounding starts again, with the better estimate of it.
-        rise = jnp.where(searching & ~take & ~done, trial.value - point.value, 0)
-        rounding, misled = state.rounding.rejected(rise, verdict, bar, self.eps)
-        stall = select(searching, state.stall.diagnose(point, trial, verdict, bar), state.stall)
-        state = state._replace(
-            method=method, aim_next=state.aim_next | misled, rounding=rounding, stall=stall
-        )
-        return state, verdict._replace(failed=failed & ~misled)
-
-    def _consult_probes(self, state: State, trial: Point, bar: Bar) -> tuple[State, Finding]:
-        no = jnp.zeros_like(state.aim_next)
-        nothing = Finding(no, no)
-        if not self._uses_probes:
-            return state, nothing
-        check, finding = when(
-            state.probes.active,
-            lambda old: probes.review(old[0], state.point, trial, bar, self._slack(state)),
-            (state.probes, nothing),
-        )
-        return state._replace(probes=check), finding
-
-    def _move(self, state: State, trial: Point, bar: Bar, starting: Array, take: Array, done: Array) -> State:
-        reference = self.method.reference
-        point = select(starting | take, trial, state.point)
-        best = state.best
-        if best is not None:
-            best = select(starting | (take & (trial.value <= bar.ceiling)), trial, best)
-        carried = (
-            select(done, reference.update(state.reference, point.value), state.reference),
-            select(take | done, state.rounding.moved_to(point.value), state.rounding),
-            select(done, state.stall.after_iteration(point, bar, self.eps), state.stall),
-        )
-        started = (reference.start(trial.value), Rounding.start(trial.value), Stall.start(trial))
-        level, rounding, stall = select(starting, started, carried)
-        aim_next = state.aim_next | starting | done
-        return state._replace(
-            point=point, best=best, aim_next=aim_next, reference=level, rounding=rounding, stall=stall
-        )
-
-    def _restart_if_stalled(self, state: State, failed: Array) -> tuple[State, Array]:
-        if self.self_stopping:
-            return state, failed
-        stall, strike = state.stall.count_strike(failed)
-        restarted = state._replace(
-            point=state.answer,
-            method=self.method.forget(state.method),
-            aim_next=jnp.bool_(True),
-            reference=self.method.reference.start(state.answer.value),
-        )
-        return select(strike, restarted, state)._replace(stall=stall), strike
-
-    def _close_iteration(
-        self, run: Run, starting: Array, done: Array
-    ) -> tuple[Run, list[tuple[Array, Status]]]:
+    def _close_iteration(self, run: Run, starting: Array, done: Array) -> Run:
         """Record the iteration, and apply the rules on its change in x and f."""
         if run.anchor is None:
-            return run, []
-        point, (last_x, last_value) = run.state.point, run.anchor
+            return run
+        state, point, (last_x, last_value) = run.state, run.state.point, run.anchor
         step = vec.norm(point.x - last_x, self.norm)
-        rules = self.limits.change_rules(
-            step, vec.norm(last_x, self.norm), last_value - point.value, last_value
-        )
         record = run.history
         if record is not None:
             entry = History(point.value, self.grad_norm(point), step, run.nfev)
             record = history.record(record, starting | done, run.nit, entry)
-        run = run._replace(anchor=select(starting | done, (point.x, point.value), run.anchor), history=record)
-        return run, [(done & (step > 0) & holds, status) for holds, status in rules]
 
-    def _decide(
-        self, run: Run, starting: Array, successes: list[tuple[Array, Status]], verdict: Verdict, holds: Array
-    ) -> Run:
-        state, point = run.state, run.state.point
-        gave_up = state.stall.strikes >= MAX_STRIKES
-        if self._uses_probes:
-            gave_up &= ~state.probes.active
-        rules: list[tuple[Array, Any]] = [
-            (starting & ~jnp.isfinite(point.x_max), Status.NONFINITE_START),
-            (starting & ~jnp.isfinite(point.value), Status.NONFINITE_START_VALUE),
-            (starting & ~jnp.isfinite(point.grad_max), Status.NONFINITE_START_GRADIENT),
-            *successes,
-            (~starting & (verdict.status != RUNNING), verdict.status),
-            (gave_up, state.stall.failure(point)),
-            (run.nit >= self.limits.maxiter, Status.MAXITER),
-            (run.nfev >= self.limits.maxfev, Status.MAXFEV),
-        ]
-        status = first_status(rules, run.status)
-        if state.best is not None:  # a test holds at the current point, which may not be the lowest
-            here = holds | ((status != RUNNING) & (status <= Status.FTOL))
-            state = state._replace(best=select(here, point, state.best))
-        return run._replace(state=state, status=status)
+        rules = self.referee.limits.change_rules(
+            step, vec.norm(last_x, self.norm), last_value - point.value, last_value
+        )
+        applies = done & (step > 0) & (run.status != int(Status.CONVERGED))
+        status = first_status([(applies & holds, code) for holds, code in rules], run.status)
+        if state.best is not None:  # the rule holds at the current point, which may not be the lowest
+            state = state._replace(best=select(status != run.status, point, state.best))
+        anchor = select(starting | done, (point.x, point.value), run.anchor)
+        return run._replace(state=state, status=status, anchor=anchor, history=record)
+
+    def start_from(self, run: Run, start: Point) -> Run:
+        """Tell a new run its first point. This equals `tell`, but compiles none of the method's vector work."""
+        response = None if not self.referee.uses_probes else Response(*[jnp.zeros_like(start.value)] * 4)
+        readings = Readings(
+            start.bare, Slopes(start.value, start.value), self.grad_norm(start), None, response
+        )
+        ruled, _ = self._rule(run, readings)
+        best = None if run.state.best is None else start
+        ruled = ruled._replace(state=ruled.state._replace(point=start, best=best, method=run.state.method))
+        return self._close_iteration(ruled, jnp.bool_(True), jnp.bool_(False))
 
     def resume(self, saved: State, start: Point, run: Run) -> Run:
         """Make a new run go on exactly if `start` is where the saved one ended; else keep only curvature."""
-        run = self.tell(run._replace(state=run.state._replace(method=saved.method)), start)
+        run = self.start_from(run._replace(state=run.state._replace(method=saved.method)), start)
         end = saved.answer
         same = (start.value == end.value) & ~vec.any_true(
             abs(start.grad - end.grad) + abs(start.x - end.x) > 0
@@ -259,7 +160,7 @@ class Solver:
         )
         # A solve that gave up has nothing to go on with, so it begins anew.
         same &= saved.stall.strikes < MAX_STRIKES
-        if not self._default_test:
+        if not self.referee.default_test:
             exact = exact._replace(probes=run.state.probes)
         state = select(same, exact, run.state)
         anchor = None if run.anchor is None else (state.point.x, state.point.value)

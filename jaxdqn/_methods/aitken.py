@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import _vector as vec
-from .._control import branch, select
-from .._curvature.weak_secant import WeakSecant
-from .._protocol import Bar, Point, Reference, Verdict
+from .._control import select, when
+from .._curvature.weak_secant import WeakSecant, WeakSecantState
+from .._protocol import Bar, Point, Reference, Slopes, Verdict
 from .._vector import Vector
 from ..linesearch._rule import StepRule
 from .descent import Descent, DescentState
@@ -56,13 +56,16 @@ class Aitken:
         return AitkenState(self.descent.init(x), jnp.int32(SEARCH), jnp.ones((), x.dtype))
 
     def aim(self, state: AitkenState, point: Point, clock: Array) -> AitkenState:
-        return state._replace(descent=self.descent.aim(state.descent, point, clock), stage=jnp.int32(SEARCH))
+        stage = jnp.where(clock > 0, SEARCH, state.stage)
+        return state._replace(descent=self.descent.aim(state.descent, point, clock), stage=stage)
 
-    def propose(self, state: AitkenState, point: Point) -> Vector:
+    def propose(self, state: AitkenState, point: Point) -> tuple[Vector, Vector]:
         return self.descent.propose(state.descent, point)
 
-    def judge(self, state: AitkenState, point: Point, trial: Point, bar: Bar) -> tuple[AitkenState, Verdict]:
-        judged, line = self.descent.judge(state.descent, point, trial, bar)
+    def judge(
+        self, state: AitkenState, point: Point, trial: Point, slopes: Slopes, bar: Bar
+    ) -> tuple[AitkenState, Verdict]:
+        judged, line = self.descent.judge(state.descent, point, trial, slopes, bar)
         searching = state.stage == SEARCH
         if self.curvature.safeguard:
             no_rise = bar._replace(reference=point.value).cleared(trial.value, line.before, line.after, 0)
@@ -78,25 +81,28 @@ class Aitken:
         return state._replace(descent=select(searching, judged, state.descent)), verdict
 
     def learn(
-        self, state: AitkenState, point: Point, trial: Point, verdict: Verdict, bar: Bar
+        self, state: AitkenState, point: Point, trial: Point, verdict: Verdict, noise: Array
     ) -> AitkenState:
-        def begin_fixed_point(state: AitkenState) -> AitkenState:
-            # The safeguard rescales B after the first step, so that step's α no longer applies.
-            rescaled = state.descent.curvature.fresh & self.curvature.safeguard
-            length = jnp.where(rescaled, 1, state.descent.search.step)
-            descent = self.descent.learn(state.descent, point, trial, verdict, bar)
-            direction = -length * self.curvature.solve(descent.curvature, trial.grad)
-            return AitkenState(descent._replace(direction=direction), state.stage, length)
+        descent, searching = state.descent, state.stage == SEARCH
+        # The safeguard rescales B after the first step, so that step's α no longer applies.
+        rescaled = descent.curvature.fresh & self.curvature.safeguard
+        length = jnp.where(searching, jnp.where(rescaled, 1, descent.search.step), state.length)
 
-        def begin_extrapolation(state: AitkenState) -> AitkenState:
-            plain_step = -state.length * self.curvature.solve(state.descent.curvature, trial.grad)
-            direction = aitken_step(point, trial, plain_step, self.curvature.safeguard)
-            direction = vec.where(verdict.take, direction, direction + (trial.x - point.x))
-            return state._replace(descent=state.descent._replace(direction=direction))
+        def to_fixed_point(old: tuple[WeakSecantState, Vector]) -> tuple[WeakSecantState, Vector]:
+            curvature = self.curvature.updated(old[0], point, trial)
+            return curvature, -length * self.curvature.solve(curvature, trial.grad)
 
-        state = branch(state.stage == SEARCH, begin_fixed_point, begin_extrapolation, state)
-        unit_step = self.rule.start(trial.value)
-        return state._replace(descent=state.descent._replace(search=unit_step), stage=state.stage + 1)
+        def to_aitken_point(_: Vector) -> Vector:
+            plain_step = -length * self.curvature.solve(curvature, trial.grad)
+            step = aitken_step(point, trial, plain_step, self.curvature.safeguard)
+            return vec.where(verdict.take, step, step + (trial.x - point.x))
+
+        curvature, direction = when(
+            verdict.learn & searching, to_fixed_point, (descent.curvature, descent.direction)
+        )
+        direction = when(verdict.learn & ~searching, to_aitken_point, direction)
+        search = select(verdict.learn, self.rule.start(trial.value), descent.search)
+        return AitkenState(DescentState(direction, search, curvature), state.stage + verdict.learn, length)
 
     def forget(self, state: AitkenState) -> AitkenState:
         return state._replace(descent=self.descent.forget(state.descent))

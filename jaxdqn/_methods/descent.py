@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import _vector as vec
+from .._control import select
 from .._curvature.model import Curvature
 from .._interval import Sample
-from .._protocol import Bar, Point, Reference, Verdict
+from .._protocol import Bar, Point, Reference, Slopes, Verdict
 from .._vector import Vector
 from ..linesearch._rule import StepRule
 
@@ -20,10 +21,10 @@ class DescentState(NamedTuple):
     curvature: Any
 
 
-def sample_line(direction: Vector, step: Array, point: Point, trial: Point) -> tuple[Sample, Sample]:
+def samples(step: Array, point: Point, trial: Point, slopes: Slopes) -> tuple[Sample, Sample]:
     """Return the current point and the trial as samples on the line between them."""
-    origin = Sample(jnp.zeros_like(step), point.value, vec.dot(point.grad, direction))
-    return origin, Sample(step, jnp.where(trial.finite, trial.value, jnp.inf), vec.dot(trial.grad, direction))
+    origin = Sample(jnp.zeros_like(step), point.value, slopes.origin)
+    return origin, Sample(step, jnp.where(trial.finite, trial.value, jnp.inf), slopes.trial)
 
 
 @dataclass(frozen=True)
@@ -45,26 +46,26 @@ class Descent:
         )
 
     def aim(self, state: DescentState, point: Point, clock: Array) -> DescentState:
-        curvature, direction = self.curvature.direction(state.curvature, point, clock)
-        return DescentState(direction, self.rule.start(point.value), curvature)
+        curvature, direction = self.curvature.direction(state.curvature, point, clock, state.direction)
+        return DescentState(
+            direction, select(clock > 0, self.rule.start(point.value), state.search), curvature
+        )
 
-    def propose(self, state: DescentState, point: Point) -> Vector:
-        return point.x + state.search.step * state.direction
+    def propose(self, state: DescentState, point: Point) -> tuple[Vector, Vector]:
+        return point.x + state.search.step * state.direction, state.direction
 
     def judge(
-        self, state: DescentState, point: Point, trial: Point, bar: Bar
+        self, state: DescentState, point: Point, trial: Point, slopes: Slopes, bar: Bar
     ) -> tuple[DescentState, Verdict]:
-        origin, sample = sample_line(state.direction, state.search.step, point, trial)
+        origin, sample = samples(state.search.step, point, trial, slopes)
         search, (accepted, failed) = self.rule.judge(state.search, origin, sample, bar)
         before, after = sample.step * origin.slope, sample.step * sample.slope
         return state._replace(search=search), Verdict(accepted, accepted, accepted, failed, before, after)
 
     def learn(
-        self, state: DescentState, point: Point, trial: Point, verdict: Verdict, bar: Bar
+        self, state: DescentState, point: Point, trial: Point, verdict: Verdict, noise: Array
     ) -> DescentState:
-        return state._replace(
-            curvature=self.curvature.update(state.curvature, point, trial, verdict, bar.noise)
-        )
+        return state._replace(curvature=self.curvature.update(state.curvature, point, trial, verdict, noise))
 
     def forget(self, state: DescentState) -> DescentState:
         return state._replace(curvature=self.curvature.forget(state.curvature))

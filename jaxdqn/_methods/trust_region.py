@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import _vector as vec
-from .._control import branch, when
+from .._control import when
 from .._curvature.trust_models import TrustModel
-from .._protocol import Bar, Point, Reference, Verdict
+from .._protocol import Bar, Point, Reference, Slopes, Verdict
 from .._vector import Rows, Vector
 from ..linesearch._rule import unchanged
-from .descent import sample_line
+from .descent import samples
 from .subspace import Subspace, restrict, trust_step
 
 _MAX_TRIALS = 100
@@ -51,18 +51,23 @@ class SubspaceTrustRegion:
         )
 
     def aim(self, state: TrustState, point: Point, clock: Array) -> TrustState:
-        # With α = 1 the radius in (10) is ‖d‖, so d = −B⁻¹g is the solution and needs no subspace.
-        curvature, step = self.curvature.direction(state.curvature, point, clock)
-        predicted = -0.5 * vec.dot(point.grad, step)
-        return state._replace(
-            step=step, predicted=predicted, radius=vec.norm(step), trials=jnp.int32(0), curvature=curvature
-        )
+        def begin(state: TrustState) -> TrustState:
+            # With α = 1 the radius in (10) is ‖d‖, so d = −B⁻¹g is the solution and needs no subspace.
+            curvature, step = self.curvature.direction(state.curvature, point)
+            predicted, radius = -0.5 * vec.dot(point.grad, step), vec.norm(step)
+            return state._replace(
+                step=step, predicted=predicted, radius=radius, trials=jnp.int32(0), curvature=curvature
+            )
 
-    def propose(self, state: TrustState, point: Point) -> Vector:
-        return point.x + state.step
+        return when(clock > 0, begin, state)
 
-    def judge(self, state: TrustState, point: Point, trial: Point, bar: Bar) -> tuple[TrustState, Verdict]:
-        origin, sample = sample_line(state.step, jnp.ones_like(point.value), point, trial)
+    def propose(self, state: TrustState, point: Point) -> tuple[Vector, Vector]:
+        return point.x + state.step, state.step
+
+    def judge(
+        self, state: TrustState, point: Point, trial: Point, slopes: Slopes, bar: Bar
+    ) -> tuple[TrustState, Verdict]:
+        origin, sample = samples(jnp.ones_like(point.value), point, trial, slopes)
         hopeless = ~(state.predicted > 0) | (unchanged(origin, sample) & (state.trials > 0))
         required = -self.decrease * state.predicted
         accepted = bar.cleared(sample.value, origin.slope, sample.slope, required) & ~hopeless
@@ -70,10 +75,12 @@ class SubspaceTrustRegion:
         verdict = Verdict(accepted, ~failed, accepted, failed, origin.slope, sample.slope)
         return state._replace(trials=state.trials + 1), verdict
 
-    def learn(self, state: TrustState, point: Point, trial: Point, verdict: Verdict, bar: Bar) -> TrustState:
+    def learn(
+        self, state: TrustState, point: Point, trial: Point, verdict: Verdict, noise: Array
+    ) -> TrustState:
         def remember(state: TrustState) -> TrustState:
             recent = vec.set_row(state.recent, state.count % self.memory, trial.x - point.x)
-            curvature = self.curvature.update(state.curvature, point, trial, verdict, bar.noise)
+            curvature = self.curvature.update(state.curvature, point, trial, verdict, noise)
             return state._replace(recent=recent, count=state.count + 1, curvature=curvature)
 
         def shrink(state: TrustState) -> TrustState:
@@ -82,7 +89,7 @@ class SubspaceTrustRegion:
             step, predicted = trust_step(subspace, radius)
             return state._replace(step=step, predicted=predicted, radius=radius, subspace=subspace)
 
-        return branch(verdict.take, remember, shrink, state)
+        return when(verdict.learn & ~verdict.take, shrink, when(verdict.take, remember, state))
 
     def _subspace(self, state: TrustState, point: Point) -> Subspace:
         def stack(direction: Array, recent: Array) -> Array:

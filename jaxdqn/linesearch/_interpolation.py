@@ -6,6 +6,17 @@ from jax import Array
 from .._control import select
 from .._interval import Sample
 
+# The limits widen with every trial, so a step that is wrong by 1e30 costs few evaluations.
+_LEAST_SHRINK = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)
+_MOST_GROWTH = (10.0, 20.0, 160.0, 5e3, 1e7)
+
+
+def _by_trial(table: tuple[float, ...], trials: Array, like: Array) -> Array:
+    entry = jnp.full_like(like, table[0])
+    for index in range(1, len(table)):
+        entry = jnp.where(trials >= index, table[index], entry)
+    return entry
+
 
 def next_step(previous: Sample, short: Sample, long: Sample, trials: Array, noise: Array) -> Array:
     """Interpolate between `short` and `long`, or go past `previous` and `short` if `long` is at ∞."""
@@ -16,12 +27,10 @@ def next_step(previous: Sample, short: Sample, long: Sample, trials: Array, nois
     rise = jnp.where(abs(rise) <= noise, 0.5 * (first + last), rise)
     cubic = _cubic_minimum(first, last, rise)
 
-    # The limits widen with every trial, so a step that is wrong by 1e30 costs few evaluations.
-    tried = trials.astype(width.dtype)
-    least = jnp.where(near.step > 0, 0.1, jnp.maximum(jnp.exp(-2.3 * (tried + 1)), 1e-8))
+    least = jnp.where(near.step > 0, 0.1, _by_trial(_LEAST_SHRINK, trials, width))
     inside = _steep_minimum(first, last, rise, jnp.where(cubic < jnp.inf, cubic, 0.5))
     inside = jnp.where(jnp.isfinite(rise + last), jnp.clip(inside, least, 0.9), least)
-    most = 10 * jnp.exp2(jnp.minimum(tried * tried, 20))
+    most = _by_trial(_MOST_GROWTH, trials, width)
     beyond = jnp.clip(near.step + cubic * width, 1.5 * far.step, most * far.step)
     beyond = jnp.minimum(beyond, jnp.finfo(width.dtype).max)
     return jnp.where(bracketed, near.step + inside * width, beyond)
@@ -29,8 +38,8 @@ def next_step(previous: Sample, short: Sample, long: Sample, trials: Array, nois
 
 def _cubic_minimum(first: Array, last: Array, rise: Array) -> Array:
     """Minimise the cubic on [0, 1] with these end slopes and this rise; ∞ if it has no minimum ahead."""
-    scale = abs(first) + abs(last) + abs(rise)  # the squares below would overflow
-    first, last, rise = first / scale, last / scale, rise / scale
+    scale = 1 / (abs(first) + abs(last) + abs(rise))  # the squares below would overflow
+    first, last, rise = first * scale, last * scale, rise * scale
     square, cube = 3 * rise - 2 * first - last, first + last - 2 * rise
     discriminant = square * square - 3 * cube * first
     denominator = square + jnp.sqrt(abs(discriminant))

@@ -1,0 +1,1 @@
+"""One command for each published table: `python -m benchmarks.<name>`."""

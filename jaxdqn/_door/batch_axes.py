@@ -1,0 +1,116 @@
+"""Work out which inputs of a batch vary from problem to problem, and along which axis."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .request import Plan, Problem
+from .skeleton import Skeleton
+
+
+@dataclass(frozen=True)
+class Batch:
+    axes: tuple[int | None, ...]  # one for each leaf of the `Problem`
+
+    def map(
+        self, batched: Callable[[Any], Any], problem: Problem, shared: Callable[[Any], Any] = lambda x: x
+    ) -> Any:
+        leaves, structure = jax.tree.flatten(problem)
+        pairs = zip(leaves, self.axes, strict=True)
+        return structure.unflatten([shared(leaf) if axis is None else batched(leaf) for leaf, axis in pairs])
+
+    def to_front(self, problem: Problem) -> Problem:
+        axes = (axis for axis in self.axes if axis is not None)
+        front: Problem = self.map(lambda leaf: jnp.moveaxis(leaf, next(axes), 0), problem)
+        return front
+
+    def _batched_leaves(self, problem: Problem) -> list[Any]:
+        return jax.tree.leaves(self.map(lambda leaf: leaf, problem, shared=lambda _: None))
+
+    def count(self, problem: Problem) -> int:
+        return len(self._batched_leaves(problem)[0])
+
+    def device_axes(self, problem: Problem) -> tuple[Any, tuple[str, ...]]:
+        """Return the inputs' mesh, and the axes of it over which to split the batch."""
+        shardings = [jax.typeof(leaf).sharding for leaf in self._batched_leaves(problem)]
+        for sharding in shardings:
+            if first := sharding.spec[0]:
+                return sharding.mesh, first if isinstance(first, tuple) else (first,)
+        # On automatic axes the compiler has yet to choose a layout, and this is the one to choose.
+        for mesh in (sharding.mesh for sharding in shardings):
+            devices = math.prod(mesh.shape[axis] for axis in mesh.auto_axes)
+            if devices > 1 and mesh.are_all_axes_auto and self.count(problem) % devices == 0:
+                return mesh, tuple(mesh.auto_axes)
+        return None, ()
+
+
+def find_batch(plan: Plan, problem: Problem, in_axes: Any) -> Batch:
+    start = plan.variables.fill(range(len(problem.x0)), keep_static=False)
+    _, _, args = _numbered(plan.call, len(problem.x0))
+    axis_of = _axes_by_number(tuple(in_axes) if isinstance(in_axes, list) else in_axes, (start, *args))
+    inputs = [*problem.x0, *problem.operands]
+    axes = [_checked_axis(axis_of.get(number), leaf) for number, leaf in enumerate(inputs)]
+    x0_axes, operand_axes = axes[: len(problem.x0)], axes[len(problem.x0) :]
+
+    def mask_axis(mask: Any, leaf: Any, axis: int | None) -> int | None:
+        if np.ndim(mask) in (0, np.ndim(leaf) - (axis is not None)):
+            return None
+        return axis if axis is not None and np.shape(mask) == np.shape(leaf) else 0
+
+    state = problem.state or {}
+    stacked = any(np.ndim(leaf) for key, leaf in state.items() if key.startswith("format_"))
+    named = {
+        "x0": x0_axes,
+        "mask": list(map(mask_axis, problem.mask or (), problem.x0, x0_axes)),
+        "args": operand_axes,
+        **{
+            name: [0 if np.ndim(limit) else None]
+            for name, limit in problem.limits._asdict().items()
+            if limit is not None
+        },
+        "state": [0 if stacked else None] * len(state),
+    }
+    flat = [(name, axis) for name, group in named.items() for axis in group]
+    pairs = zip(flat, jax.tree.leaves(problem), strict=True)
+    sizes = {(name, np.shape(leaf)[axis]) for (name, axis), leaf in pairs if axis is not None}
+    counts = {size for _, size in sizes}
+    if len(counts) != 1 or 0 in counts:
+        found = ", ".join(f"{size} in {name}" for name, size in sorted(sizes)) or "no batch axis"
+        raise ValueError(f"in_axes must pick axes of one non-zero length from (x0, *args); found {found}")
+    return Batch(tuple(axis for _, axis in flat))
+
+
+def _numbered(skeleton: Skeleton, first: int) -> Any:
+    return skeleton.fill(range(first, first + len(skeleton.slots)), keep_static=False)
+
+
+def _axes_by_number(in_axes: Any, numbered: Any) -> dict[int, Any]:
+    axis_of: dict[int, Any] = {}
+
+    def assign(axis: Any, subtree: Any) -> None:
+        axis_of.update(dict.fromkeys(jax.tree.leaves(subtree), axis))
+
+    try:
+        jax.tree.map(assign, in_axes, numbered, is_leaf=lambda axis: axis is None)
+    except ValueError as error:
+        raise ValueError(
+            f"in_axes must be an integer, or a tuple with one entry for each of the {len(numbered)} inputs "
+            f"(x0, *args); got {in_axes!r}"
+        ) from error
+    return axis_of
+
+
+def _checked_axis(axis: Any, leaf: Any) -> int | None:
+    if axis is None:
+        return None
+    if type(axis) is not int or not -np.ndim(leaf) <= axis < np.ndim(leaf):
+        raise ValueError(
+            f"in_axes gives axis {axis!r} for an input of shape {np.shape(leaf)}. Use None for an input that "
+            "all problems share"
+        )
+    return int(axis % np.ndim(leaf))

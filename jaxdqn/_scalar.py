@@ -1,0 +1,165 @@
+"""Minimise a function of one real variable."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from . import _interval
+from ._checks import check_callable, check_choice, is_traced
+from ._curvature.newton import SecondDerivative
+from ._door.compiled import compiled
+from ._door.request import Plan, Problem, prepare
+from ._door.skeleton import Static
+from ._driver.limits import DEFAULT_MAXITER, Limits
+from ._driver.referee import Referee
+from ._methods.bracket import Bracketing
+from ._methods.descent import Descent
+from ._result import Result
+from ._status import Status
+from ._task import Task
+from .linesearch import Wolfe
+
+_PERIODS = {"hybrid": 2, "newton": 1, "secant": None}  # evaluations from one call of f″ to the next
+
+
+def minimize_scalar(
+    fun: Callable[..., Any],
+    x0: ArrayLike | None = None,
+    args: Any = (),
+    *,
+    bracket: Any = None,
+    method: str = "auto",
+    jac: Callable[..., Any] | bool | None = None,
+    hess: Callable[..., Any] | None = None,
+    has_aux: bool = False,
+    gtol: ArrayLike | None = None,
+    xtol: ArrayLike | None = None,
+    xrtol: ArrayLike | None = None,
+    ftol: ArrayLike | None = None,
+    frtol: ArrayLike | None = None,
+    maxiter: ArrayLike | None = DEFAULT_MAXITER,
+    maxfev: ArrayLike | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    history: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Find a local minimum of `fun(x, *args)` over one real x. Works under `jit`, `vmap` and `grad`.
+
+    Args:
+        x0: the start. None means a point inside `bracket`, or else 0.
+        bracket: (a, b) or (a, x0, b), increasing, with a minimum between a and b. One that is invalid
+            raises `ValueError`, or gives `Status.INVALID_BRACKET` when traced.
+        method: "hybrid" (Wang and Deng 1998), "newton" or "secant", which take no bracket; or "parabolic",
+            "golden", "fibonacci" or "bisection", which find a bracket if they have none. "auto" is
+            "hybrid", or "parabolic" if there is a bracket.
+        hess: a function `hess(x, *args)` for f″, in place of automatic differentiation.
+        xtol: for a bracketing method, the bracket's final width; likewise `xrtol`, relative to |x|.
+
+    The other arguments are those of `minimize`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxdqn
+        >>> round(float(jaxdqn.minimize_scalar(lambda x: jnp.exp(x) - 2 * x, 1.0).x), 5)
+        0.69315
+    """
+    check_choice("method", method, ("auto", *_PERIODS, *_interval.RULES))
+    if method == "auto":
+        method = "hybrid" if bracket is None else "parabolic"
+    if bracket is not None and method in _PERIODS:
+        raise ValueError(
+            f"method {method!r} takes no bracket; use x0, or one of {', '.join(_interval.RULES)}"
+        )
+    if hess is not None:
+        check_callable("hess", hess)
+        if not _PERIODS.get(method):
+            raise ValueError(f"hess is used by the methods 'hybrid' and 'newton' only; got {method!r}")
+    x0, ends = _start_and_ends(x0, bracket, method)
+    plan, problem = prepare(
+        fun,
+        x0,
+        args,
+        Limits(gtol, xtol, xrtol, ftol, frtol, maxiter, maxfev),
+        method=_Choice(method, Static(hess)),
+        jac=jac,
+        has_aux=has_aux,
+        callback=callback,
+        history=history,
+        progress=progress,
+    )
+    result = plan.dress(compiled(_solve, plan.call, plan)(problem._replace(bracket=ends)))
+    if ends is not None and not is_traced(result.status) and result.status == Status.INVALID_BRACKET:
+        raise ValueError(f"{result.message} Got bracket={bracket!r}, x0={x0!r}")
+    return result
+
+
+class _Choice(NamedTuple):
+    name: str
+    hess: Static
+
+
+def _start_and_ends(x0: Any, bracket: Any, method: str) -> tuple[Any, tuple[Any, Any] | None]:
+    def is_real_scalar(value: Any) -> bool:
+        return (
+            isinstance(value, int | float | np.ndarray | np.number | Array)
+            and np.shape(value) == ()
+            and not jnp.iscomplexobj(value)
+        )
+
+    if x0 is not None and not is_real_scalar(x0):
+        raise ValueError(f"x0 must be one real number; for more, use minimize or vmap. Got {x0!r}")
+    if bracket is None:
+        return 0.0 if x0 is None else x0, None
+    points = list(bracket) if isinstance(bracket, tuple | list) or np.ndim(bracket) == 1 else []
+    if len(points) not in (2, 3) or not all(map(is_real_scalar, points)):
+        raise ValueError(f"bracket must be two or three real numbers; got {bracket!r}")
+    if len(points) == 3 and x0 is not None:
+        raise ValueError("give the inner point as x0 or in bracket, not both")
+    low, *inner, high = (float(point) if type(point) is int else point for point in points)
+    if x0 is None:
+        x0 = (
+            inner[0]
+            if inner
+            else low + (0.5 if method == "bisection" else _interval.GOLDEN_SHARE) * (high - low)
+        )
+    return x0, (low, high)
+
+
+class _ScalarTask(Task):
+    def _resolve(self, size: int) -> Any:
+        return None
+
+    def _referee(self, problem: Problem) -> Referee:
+        name, limits = self.plan.method.name, problem.limits
+        if name in _PERIODS:
+            curvature = SecondDerivative(lambda x: self._second_derivative(problem, x), _PERIODS[name])
+            return Referee(Descent(curvature, Wolfe()), limits, self.eps, rule_out_maximum=True)
+        low, high = (jnp.asarray(end, self.layout.dtype) for end in problem.bracket or (-jnp.inf, jnp.inf))
+        method = Bracketing(name, (low, high), limits.xtol, limits.xrtol, literal=limits.gtol is not None)
+        return Referee(method, limits._replace(xtol=None, xrtol=None), self.eps, self_stopping=True)
+
+    def _second_derivative(self, problem: Problem, x: Array) -> Array:
+        if (hess := self.plan.method.hess.value) is not None:
+            _, _, args = self.plan.call.fill(problem.operands)
+            second = hess(*self.layout.unpack(x), *args)
+            return jax.lax.stop_gradient(jnp.asarray(second, x.dtype).reshape(x.shape))
+        evaluate = self.evaluator(problem)
+        second: Array = jax.jvp(lambda x: evaluate(x).grad, (x,), (jnp.ones_like(x),))[1]
+        return second
+
+
+def _solve(plan: Plan, problem: Problem) -> Result:
+    task = _ScalarTask(plan, problem)
+    run = task.finish(problem, plan.progress)
+    if problem.bracket is not None:
+        (low, high), x0 = problem.bracket, problem.x0[0]
+        valid = (low < x0) & (x0 < high) & jnp.isfinite(high - low)
+        run = run._replace(status=jnp.where(valid, run.status, int(Status.INVALID_BRACKET)))
+    result = task.present(problem, task.outcome(problem, run, keep_state=False))
+    calls = run.state.method.curvature.calls if plan.method.name in _PERIODS else jnp.zeros_like(run.nit)
+    return dataclasses.replace(result, nhev=calls)
