@@ -33,12 +33,13 @@ class Probes(NamedTuple):
     unsettled: Vector
     extent: Array  # the largest ‖x‖∞ so far
     energy: Array  # about Σ|Hx|ᵢ|xᵢ|, the size of f's terms
+    creeps: Array  # checks begun while x as a whole had stopped moving
     wait: Array  # iterations before a short step may start another check
 
     @classmethod
     def start(cls, x: Vector) -> "Probes":
         zero = jnp.zeros((), x.dtype)
-        return cls(jnp.int32(IDLE), vec.full_like(x, 1) > 0, zero, zero, jnp.int32(0))
+        return cls(jnp.int32(IDLE), vec.full_like(x, 1) > 0, zero, zero, jnp.int32(0), jnp.int32(0))
 
     @property
     def active(self) -> Array:
@@ -71,14 +72,17 @@ def schedule(probes: Probes, point: Point, moved: Array, done: Array, strike: Ar
     near_origin = point.x_max < eps**0.5 * extent
     begin = strike | (done & (probes.wait <= 0) & (near_origin | (moved <= 4 * eps * extent)))
     stage = jnp.where(begin, jnp.where(near_origin, jnp.int32(MIRROR), NEAR), probes.stage)
-    return probes._replace(stage=stage, wait=jnp.where(begin, 2 + age // 8, probes.wait - done))
+    creeps = probes.creeps + (begin & (strike | (moved <= 4 * eps * point.x_max)))
+    return probes._replace(stage=stage, creeps=creeps, wait=jnp.where(begin, 2 + age // 8, probes.wait - done))
 
 
 def propose(probes: Probes, point: Point, size: Array, eps: float) -> Vector:
     stage, steepness = probes.stage, abs(point.grad)
     near = size * abs(point.x)
     limit = size * jnp.where(probes.extent > 0, probes.extent, 1)
-    unnoticed = size * (size * (abs(point.value) + eps * probes.energy) / steepness)
+    # Small entries get time to converge on their own scale before the large ones' rounding counts.
+    level = abs(point.value) + jnp.where(probes.creeps > 2, probes.energy, eps * probes.energy)
+    unnoticed = size * (size * level / steepness)
     wide = vec.maximum(near, vec.where(steepness > 0, vec.minimum(unnoticed, limit), limit))
     far = jnp.minimum(_FAR_FACTOR, 0.25 / size) * vec.where(stage == CURVE, limit, wide)
     reach = vec.where(stage >= FAR, far, vec.where(stage == NEAR, near, vec.where(probes.unsettled, wide, 0)))

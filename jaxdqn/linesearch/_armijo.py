@@ -30,7 +30,7 @@ class Armijo:
     """
 
     decrease: float = 1e-4
-    shrink: float = 0.5
+    shrink: float = 0.3
     max_trials: int = 100
     reference: Reference = Monotone()
 

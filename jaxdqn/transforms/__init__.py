@@ -5,5 +5,6 @@
 """
 
 from ._full_batch import aadqn, diagonal_lbfgs
+from ._minibatch import dqn, scale_by_dqn
 
 __all__ = ["aadqn", "diagonal_lbfgs", "dqn", "scale_by_dqn"]
