@@ -10,7 +10,11 @@ import optax
 from jax import Array
 from sklearn import datasets
 
-LOADERS = {"breast cancer": datasets.load_breast_cancer, "wine": datasets.load_wine, "digits": datasets.load_digits}
+LOADERS = {
+    "breast cancer": datasets.load_breast_cancer,
+    "wine": datasets.load_wine,
+    "digits": datasets.load_digits,
+}
 
 
 def init_layers(sizes: tuple[int, ...], seed: int = 0) -> list[dict[str, Array]]:

@@ -73,7 +73,9 @@ def schedule(probes: Probes, point: Point, moved: Array, done: Array, strike: Ar
     begin = strike | (done & (probes.wait <= 0) & (near_origin | (moved <= 4 * eps * extent)))
     stage = jnp.where(begin, jnp.where(near_origin, jnp.int32(MIRROR), NEAR), probes.stage)
     creeps = probes.creeps + (begin & (strike | (moved <= 4 * eps * point.x_max)))
-    return probes._replace(stage=stage, creeps=creeps, wait=jnp.where(begin, 2 + age // 8, probes.wait - done))
+    return probes._replace(
+        stage=stage, creeps=creeps, wait=jnp.where(begin, 2 + age // 8, probes.wait - done)
+    )
 
 
 def propose(probes: Probes, point: Point, size: Array, eps: float) -> Vector:

@@ -37,13 +37,15 @@ def _narrow(
     short, long = select(too_long, previous, trial), select(too_long, trial, state.long)
     step = next_step(previous, short, long, state.trials, bar.noise)
 
-    # At a kink or a wall no step meets both conditions, so go back to the last that lowered f.
-    went_back = state.trials >= limit
-    collapsed = jnp.isfinite(long.step) & (unchanged(previous, trial) | (step == short.step))
+    # At a kink or a wall no step meets both conditions, so go back to the last that lowered f. If none
+    # did so beyond rounding, a tight bracket means that x has moved by its last digit.
+    gained = (short.step > 0) & (short.value < origin.value - bar.noise)
+    tight = long.step - short.step <= jnp.where(gained, 1e-6, 0.25) * short.step
+    collapsed = jnp.isfinite(long.step) & (unchanged(previous, trial) | tight)
     spent = collapsed | (state.trials + 1 >= limit)
-    downhill = origin.slope < 0
+    went_back, downhill = state.trials >= limit, origin.slope < 0
     accepted = downhill & lower & (far_enough | went_back)
-    failed = ~accepted & (~downhill | went_back | (spent & ((short.step == 0) | unchanged(origin, short))))
+    failed = ~accepted & (~downhill | went_back | (spent & ~gained))
     step = jnp.where(accepted, state.step, jnp.where(spent, short.step, step))
     return Bracket(step, short, long, jnp.where(spent, limit, state.trials + 1)), Outcome(accepted, failed)
 

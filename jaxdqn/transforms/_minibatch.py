@@ -74,13 +74,17 @@ def scale_by_dqn(
 
 
 @jax.jit
-def _advance(updates: Any, state: MinibatchState, b1: Array, b2: Array, lookahead: Array, max_step: Array, eps: Array) -> tuple[Any, MinibatchState]:
+def _advance(
+    updates: Any, state: MinibatchState, b1: Array, b2: Array, lookahead: Array, max_step: Array, eps: Array
+) -> tuple[Any, MinibatchState]:
     count = optax.safe_increment(state.count)
     # These weights give plain means at first, so neither average is biased towards its start.
     weights = [(1 - decay) / (1 - decay**count) for decay in map(jnp.float32, (b1, b2))]
 
     def one_leaf(grad: Array, mean: Array, squares: Array) -> tuple[Array, Array, Array]:
-        new, newer, ahead, bound, floor = (jnp.asarray(x, squares.dtype) for x in (*weights, lookahead, max_step, eps))
+        new, newer, ahead, bound, floor = (
+            jnp.asarray(x, squares.dtype) for x in (*weights, lookahead, max_step, eps)
+        )
         change = grad.astype(mean.dtype) - mean
         mean += new * change
         squares += newer * (jnp.real(change * jnp.conj(change)) - squares)
@@ -89,7 +93,9 @@ def _advance(updates: Any, state: MinibatchState, b1: Array, b2: Array, lookahea
         return (direction / curvature).astype(grad.dtype), mean, squares
 
     triples = jax.tree.map(one_leaf, updates, state.mean_grad, state.change_squares)
-    scaled, means, squares = jax.tree.transpose(jax.tree.structure(updates), jax.tree.structure((0, 0, 0)), triples)
+    scaled, means, squares = jax.tree.transpose(
+        jax.tree.structure(updates), jax.tree.structure((0, 0, 0)), triples
+    )
     return scaled, MinibatchState(count, means, squares)
 
 

@@ -1,0 +1,136 @@
+"""Run by test_devices.py, in an interpreter with four virtual CPU devices."""
+
+import math
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from support import bowl, close
+
+import jaxdqn
+
+COLLECTIVE = re.compile(
+    r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)[-a-z]*\("
+)
+RNG = np.random.default_rng(0)
+
+
+@pytest.fixture(params=["Auto", "Explicit"])
+def mesh(request):
+    return jax.make_mesh((4,), ("devices",), axis_types=(jax.sharding.AxisType[request.param],))
+
+
+def shard(mesh, array, *spec):
+    return jax.device_put(array, jax.NamedSharding(mesh, jax.P(*spec or ["devices"])))
+
+
+def compile_and_run(function, *inputs):
+    """Return the result, and the largest array that the devices exchange."""
+    compiled = jax.jit(function).lower(*inputs).compile()
+    shapes = [
+        shape
+        for found in COLLECTIVE.findall(compiled.as_text())
+        for shape in re.findall(r"\[(.*?)\]", found[0])
+    ]
+    return compiled(*inputs), max(
+        (math.prod(map(int, re.findall(r"\d+", shape))) for shape in shapes), default=0
+    )
+
+
+def separable(params, centres):
+    errors = jax.tree.map(lambda x, c: jnp.sum((1 + c**2) * (x - c) ** 2 + (x - c) ** 4), params, centres)
+    return sum(jax.tree.leaves(errors))
+
+
+def test_a_sharded_batch_needs_no_communication(mesh):
+    centres = shard(mesh, RNG.normal(size=(24, 3)))
+
+    def solve(centres):
+        return jaxdqn.minimize_batch(bowl, jnp.zeros(3), (centres,), in_axes=(None, 0), lanes=2)
+
+    compiled, exchanged = compile_and_run(solve, centres)
+    assert exchanged == 0
+    for res in (compiled, solve(centres)):
+        assert res.success.all() and res.x.sharding.is_equivalent_to(centres.sharding, 2)
+        close(res.x, centres, 1e-10)
+
+
+def test_multistart_and_vmap_over_sharded_starts(mesh):
+    starts = shard(mesh, RNG.normal(size=(8, 3)))
+    with jax.set_mesh(mesh):
+        close(jaxdqn.multistart(bowl, starts).x, np.ones(3), 1e-10)
+        close(jax.vmap(lambda x: jaxdqn.minimize(bowl, x))(starts).x, np.ones((8, 3)), 1e-10)
+
+
+@pytest.mark.parametrize("method", ["auto", "aadqn", "supermemory"])
+def test_a_sharded_x_is_never_gathered(mesh, method):
+    centres = {
+        "a": shard(mesh, RNG.normal(size=1024)),
+        "b": shard(mesh, RNG.normal(size=(8, 256)), None, "devices"),
+    }
+
+    def solve(x0, centres):
+        return jaxdqn.minimize(separable, x0, (centres,), method=method)
+
+    res, exchanged = compile_and_run(solve, jax.tree.map(jnp.zeros_like, centres), centres)
+    assert res.success and 0 < exchanged <= 16
+    for key, centre in centres.items():
+        assert res.x[key].sharding.is_equivalent_to(centre.sharding, centre.ndim)
+        close(res.x[key], centre, 1e-9)
+
+
+def test_a_sharded_solve_resumes_and_differentiates(mesh):
+    centres = [shard(mesh, RNG.normal(size=512)) for _ in range(2)]
+    first = jaxdqn.minimize(separable, jax.tree.map(jnp.zeros_like, centres), (centres,), maxiter=3)
+    state = jax.tree.map(np.asarray, first.state)
+    with jax.set_mesh(mesh):
+        grad = jax.grad(lambda c: jaxdqn.minimize(separable, first.x, (c,), state=state).x[0].sum())(centres)
+    close(grad[0], np.ones(512), 1e-8)
+
+
+@pytest.mark.parametrize("method", ["bfgs", "diagonal-lbfgs", "aadqn", "supermemory"])
+def test_shard_map_with_a_shared_start(mesh, method):
+    centres = shard(mesh, RNG.normal(size=(4, 3)))
+
+    @jax.shard_map(mesh=mesh, in_specs=(jax.P(), jax.P("devices")), out_specs=jax.P("devices"))
+    def each(x0, centre):
+        return jaxdqn.minimize(bowl, x0, (centre[0],), method=method).x[None]
+
+    close(jax.jit(each)(jnp.zeros(3), centres), centres, 1e-10)
+
+
+def test_shard_map_with_a_summed_loss_and_with_a_batch(mesh):
+    centres = shard(mesh, RNG.normal(size=(8, 3)))
+
+    @jax.shard_map(mesh=mesh, in_specs=jax.P("devices"), out_specs=(jax.P(), jax.P("devices")))
+    def both(centres):
+        joint = jaxdqn.minimize(lambda x: jax.lax.psum(jnp.sum((x - centres) ** 2), "devices"), jnp.zeros(3))
+        return joint.x, jaxdqn.minimize_batch(bowl, jnp.zeros(3), (centres,), in_axes=(None, 0)).x
+
+    joint, each = jax.jit(both)(centres)
+    close(joint, np.mean(np.asarray(centres), axis=0), 1e-10)
+    close(each, centres, 1e-10)
+
+
+@pytest.mark.parametrize("name", ["dqn", "diagonal_lbfgs", "aadqn"])
+def test_optimiser_state_keeps_the_sharding(mesh, name):
+    centres = [shard(mesh, RNG.normal(size=1024)) for _ in range(2)]
+    optimiser, params = getattr(jaxdqn.transforms, name)(), jax.tree.map(jnp.zeros_like, centres)
+
+    def step(params, state, centres):
+        value, grad = jax.value_and_grad(separable)(params, centres)
+        updates, state = optimiser.update(
+            grad, state, params, value=value, grad=grad, value_fn=separable, centres=centres
+        )
+        return optax.apply_updates(params, updates), state
+
+    blank = optimiser.init(params)
+    with jax.set_mesh(mesh):
+        (moved, state), exchanged = compile_and_run(step, params, blank, centres)
+    assert exchanged <= 16 and separable(moved, centres) < separable(params, centres)
+    assert not any(
+        leaf.sharding.is_fully_replicated for leaf in jax.tree.leaves((blank, state)) if leaf.size >= 1024
+    )

@@ -1,0 +1,39 @@
+"""Objectives and helpers that several test files share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+
+ROOT = Path(__file__).parent.parent
+METHODS = ["bfgs", "diagonal-lbfgs", "aadqn", "dqn", "supermemory"]
+
+
+def rosenbrock(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def bowl(x, centre=1.0):
+    """Smooth, convex, coupled and not quadratic, with its minimum of 0 at `centre`."""
+    z = x - centre
+    return jnp.sum(jnp.arange(1, z.size + 1, dtype=z.dtype) * z**2 + z**4) + jnp.sum(z) ** 2
+
+
+def close(actual, expected, tolerance):
+    np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=tolerance)
+
+
+def environment(**settings):
+    return {**os.environ, "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]), **settings}
+
+
+def run_python(*arguments, cwd=ROOT, **settings):
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(
+        command, cwd=cwd, env=environment(**settings), capture_output=True, text=True, timeout=400
+    )
+    assert done.returncode == 0, done.stdout[-4000:] + done.stderr[-4000:]
+    return done.stdout

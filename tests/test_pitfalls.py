@@ -1,0 +1,206 @@
+"""Objectives that break minimisers, against every method and front end, in both types.
+
+All share one compiled function of two variables, which picks its case from an argument.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import METHODS, close, rosenbrock
+
+import jaxdqn
+from jaxdqn import Status
+
+
+@jax.custom_jvp
+def nan_slope_beyond(x):
+    return x
+
+
+nan_slope_beyond.defjvp(lambda x, dx: (x[0], jnp.where(x[0] > 1.2, jnp.nan, 1) * dx[0]))
+
+
+@jax.custom_jvp
+def wrong_slope(x):
+    return x
+
+
+wrong_slope.defjvp(lambda x, dx: (x[0], -dx[0]))
+
+DESIGN = np.random.default_rng(0).normal(size=(30, 2)).astype("float32")
+OBSERVED = DESIGN @ np.float32([70.1, -30.3]) + np.sin(np.arange(30, dtype="float32"))
+
+# name: (objective, start, solution)
+SOLVABLE = {
+    "trial leaves the domain": (lambda x: jnp.sum(100 * x - jnp.log(x)), 0.5, 0.01),
+    "NaN gradient": (lambda x: jnp.sum((nan_slope_beyond(x) - 1) ** 2), 0.4, 1),
+    "huge scale": (lambda x: 1e7 * jnp.sum((x - 1) ** 2), 0, 1),
+    "tiny scale": (lambda x: 1e-10 * jnp.sum((x - 1) ** 2), 0, 1),
+    "terrible start": (lambda x: jnp.sum(jnp.exp(x**2)), (7, 5), 0),
+    "large units": (lambda x: jnp.sum((x / 1e5 - 2) ** 2), 0, 2e5),
+    "small units": (lambda x: jnp.sum((x * 1e7 - 2) ** 2), 0, 2e-7),
+    "mixed units": (lambda x: (x[0] / 1e2 - 3) ** 2 + (x[1] * 10 - 3) ** 2, 0, (300, 0.3)),
+    "tiny start": (lambda x: jnp.sum((x - 1) ** 2), 1e-20, 1),
+    "huge start": (lambda x: jnp.sum((x - 1) ** 2), (1e12, 3e11), 1),
+    "start at the minimum": (lambda x: jnp.sum(x**2), 0, 0),
+    "start at a maximum": (lambda x: jnp.sum((x**2 - 1) ** 2), 0, 1),
+    "zero at the start": (lambda x: jnp.sum(x**2) - 2, 1, 0),
+    "one entry ends at zero": (lambda x: (x[0] - 0.3) ** 2 + 3 * x[1] ** 2 + x[1] ** 4, (2, 1), (0.3, 0)),
+    "cancellation in f": (lambda x: jnp.sum(jnp.exp(x - 0.3) - (0.7 + x)), (1, 2), 0.3),
+}
+OTHERS = {
+    "offset": (lambda x: 1e4 + rosenbrock(x), (-1.2, 1)),
+    "rosenbrock": (rosenbrock, (-1.2, 1)),
+    "quartic": (lambda x: jnp.sum((x - 0.1) ** 4), 1),
+    "fit": (lambda x: jnp.sum((DESIGN @ x - OBSERVED) ** 2), 0),
+    "NaN": (lambda x: jnp.sum(x) * jnp.nan, 1),
+    "infinite": (lambda x: jnp.sum(x) + jnp.inf, 1),
+    "NaN in x0": (lambda x: x[0] ** 2, (1, np.nan)),
+    "NaN slope at x0": (lambda x: jnp.sum(nan_slope_beyond(x) ** 2), 2),
+    "linear": (jnp.sum, 1),
+    "concave": (lambda x: -jnp.sum(x**2), 1),
+    "logarithm": (lambda x: -jnp.sum(jnp.log(x)), 1),
+    "inflection": (lambda x: jnp.sum(x**3), 1),
+    "edge of the domain": (lambda x: jnp.sum(jnp.where(x >= 1, x, jnp.nan)), 2),
+    "wrong gradient": (lambda x: jnp.sum((wrong_slope(x) - 3) ** 2), 1),
+    "kink": (lambda x: jnp.sum(abs(x)), 1.1),
+    "ridge": (lambda x: 100 * abs(x[0] - 1.3 * x[1]) + (x[0] + x[1] - 2) ** 2, (7, 3)),
+}
+CASES = {**SOLVABLE, **OTHERS}
+
+
+def any_case(x, index):
+    return jax.lax.switch(index, [case[0] for case in CASES.values()], x)
+
+
+def inputs(name):
+    return jnp.zeros(2) + jnp.asarray(CASES[name][1], float), jnp.int32(list(CASES).index(name))
+
+
+def solve_alone(method, name, **options):
+    x0, index = inputs(name)
+    return jaxdqn.minimize(any_case, x0, (index,), method=method, **options)
+
+
+def solve_in_batch(name, **options):
+    """Every other case runs beside it, so this also shows that bad lanes harm no other."""
+    x0, index = map(jnp.stack, zip(*map(inputs, CASES), strict=True))
+    results = jaxdqn.minimize_batch(any_case, x0, (index,), lanes=4, **options)
+    return jax.tree.map(lambda leaf: leaf[list(CASES).index(name)], results)
+
+
+@pytest.fixture(params=[*METHODS, "batch"])
+def solve(request, dtype):
+    return solve_in_batch if request.param == "batch" else functools.partial(solve_alone, request.param)
+
+
+def assert_consistent(res, name):
+    fun, x0 = CASES[name][0], inputs(name)[0]
+    assert np.isfinite(res.x).all()
+    np.testing.assert_allclose(res.fun, fun(res.x), rtol=1e-5, atol=1e-6)
+    assert res.fun <= fun(x0) + 1e-6 * abs(fun(x0))
+
+
+@pytest.mark.parametrize("name", SOLVABLE)
+def test_default_tolerances_find_the_minimum(solve, name, dtype):
+    res, solution = solve(name), np.asarray(SOLVABLE[name][2], float)
+    assert res.success, res
+    unit = np.where(solution == 0, 1, solution)
+    close(res.x / unit, solution / unit + np.zeros(2), 1e-5 if dtype == "float32" else 1e-12)
+    assert res.x.dtype == dtype
+    assert_consistent(res, name)
+
+
+def test_start_at_the_minimum_takes_no_iteration(solve):
+    res = solve("start at the minimum")
+    assert res.success and res.nit == 0 and res.fun == 0
+
+
+def test_large_offset(solve):
+    res = solve("offset")
+    close(res.x, [1, 1], 0.05)
+    assert res.status in (Status.CONVERGED, Status.MAXITER)  # the diagonal methods crawl along this valley
+
+
+@pytest.mark.parametrize("method", ["bfgs", "diagonal-lbfgs"])
+def test_large_offset_is_prompt(method, dtype):
+    res = solve_alone(method, "offset")
+    assert res.success and res.nfev < 150
+    close(res.x, [1, 1], 1e-4)
+
+
+def test_unreachable_tolerance_stops_promptly_and_names_precision(solve, dtype):
+    res = solve("fit", gtol=1e-12 if dtype == "float32" else 1e-30)
+    close(res.x, np.linalg.lstsq(DESIGN, OBSERVED)[0], 1e-5)
+    assert res.status == Status.PRECISION and res.nfev < 600
+    assert "precision" in res.message and "x64" in res.message
+
+
+def test_tolerance_is_honoured(solve):
+    res = solve("quartic", gtol=1e-12)
+    assert res.success and abs(res.jac).max() <= 1e-12
+    close(res.x, [0.1, 0.1], 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "status"),
+    [
+        ("NaN", Status.NONFINITE_START_VALUE),
+        ("infinite", Status.NONFINITE_START_VALUE),
+        ("NaN in x0", Status.NONFINITE_START),
+        ("NaN slope at x0", Status.NONFINITE_START_GRADIENT),
+    ],
+)
+def test_bad_start_fails_at_once(solve, name, status, capfd):
+    res = solve(name)
+    assert (res.status, res.nit, res.nfev) == (status, 0, 1)
+    np.testing.assert_array_equal(res.x, inputs(name)[0])
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("name", ["linear", "concave", "logarithm", "inflection"])
+def test_no_minimum_is_no_success(solve, name):
+    res = solve(name)
+    assert res.status in (Status.UNBOUNDED, Status.MAXITER), res
+    assert_consistent(res, name)
+
+
+def test_minimum_on_the_edge_of_the_domain(solve):
+    res = solve("edge of the domain")
+    assert res.status == Status.NONFINITE
+    close(res.x, [1, 1], 1e-3)
+
+
+def test_wrong_gradient(solve):
+    res = solve("wrong gradient")
+    assert res.status == Status.NO_DESCENT and "jac" in res.message
+    assert_consistent(res, "wrong gradient")
+
+
+def test_kink(solve):
+    res = solve("kink")
+    close(res.x, [0, 0], 1e-5)
+    assert res.nfev < 5000
+
+
+def test_a_ridge_is_not_mistaken_for_a_minimum(solve):
+    res = solve("ridge")
+    assert not res.success or res.fun < 1e-4
+    assert_consistent(res, "ridge")
+
+
+@pytest.mark.parametrize("budget", [0, 1, 3])
+def test_maxiter(solve, budget):
+    res = solve("rosenbrock", maxiter=budget)
+    assert (res.status, res.nit) == (Status.MAXITER, budget)
+    assert_consistent(res, "rosenbrock")
+
+
+@pytest.mark.parametrize("budget", [1, 2, 5, 17])
+def test_maxfev(solve, budget):
+    res = solve("rosenbrock", maxfev=budget)
+    assert (res.status, res.nfev) == (Status.MAXFEV, budget)
+    assert_consistent(res, "rosenbrock")

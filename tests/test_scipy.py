@@ -1,0 +1,92 @@
+import jax
+import numpy as np
+import pytest
+import scipy.optimize as so
+from support import METHODS, close
+
+from jaxdqn import Status, scipy_method
+
+X0 = [-1.2, 1, 0.7]
+
+
+def solve(fun=so.rosen, x0=X0, **options):
+    return so.minimize(fun, x0, method=scipy_method, **options)
+
+
+@pytest.mark.parametrize(("jac", "tolerance"), [(so.rosen_der, 1e-12), (True, 1e-12), (None, 1e-4)])
+def test_numpy_objectives_in_float64_whatever_the_setting(jac, tolerance, dtype):
+    calls = []
+
+    def fun(x, shift):
+        assert type(x) is np.ndarray and x.dtype == np.float64
+        calls.append(1)
+        return (so.rosen(x - shift), so.rosen_der(x - shift)) if jac is True else so.rosen(x - shift)
+
+    res = solve(fun, args=(0.1,), jac=(lambda x, shift: jac(x - shift)) if callable(jac) else jac)
+    assert isinstance(res, so.OptimizeResult) and res.success is True and res.status == 0
+    assert res.nfev == len(calls) and res.fun == so.rosen(res.x - 0.1)
+    close(res.x, [1.1] * 3, tolerance)
+    assert jax.config.jax_enable_x64 == (dtype == "float64")
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_and_its_failures(method):
+    def run(fun, jac, x0=(0.5, 0.5)):
+        with np.errstate(all="ignore"):
+            return solve(fun, x0, jac=jac, options={"method": method})
+
+    close(run(lambda x: np.sum(100 * x - np.log(x)), lambda x: 100 - 1 / x).x, [0.01, 0.01], 1e-12)
+    close(run(lambda x: 1e-10 * np.sum((x - 1) ** 2), lambda x: 2e-10 * (x - 1)).x, [1, 1], 1e-12)
+    assert run(lambda x: x @ x, lambda x: -2 * x).status == Status.NO_DESCENT
+    assert run(lambda x: np.nan, lambda x: x).status == Status.NONFINITE_START_VALUE
+    assert not run(lambda x: -x @ x, lambda x: -2 * x).success
+
+
+def test_tol_and_budgets():
+    assert 1e-9 < abs(solve(jac=so.rosen_der, tol=1e-2).jac).max() <= 1e-2
+    assert solve(jac=so.rosen_der, options={"maxiter": 3}).nit == 3
+    limited = solve(options={"maxfun": 30})
+    assert limited.status == Status.MAXFEV and limited.nfev <= 30
+
+
+def test_differences_turn_central_when_forward_ones_stall():
+    res = solve(lambda x: 1e4 * so.rosen(x), tol=1e-3)
+    assert res.success
+    close(res.x, [1, 1, 1], 1e-6)
+
+
+def test_callbacks_in_both_styles():
+    seen = []
+    res = solve(jac=so.rosen_der, callback=seen.append)
+    assert len(seen) == res.nit and (seen[-1] == res.x).all()
+
+    def stop(intermediate_result):
+        if intermediate_result.fun < 1:
+            raise StopIteration
+
+    stopped = solve(jac=so.rosen_der, callback=stop)
+    assert stopped.status == Status.CALLBACK and not stopped.success and stopped.fun < 1
+
+
+def test_basinhopping():
+    def wavy(x):
+        return np.cos(14.5 * x[0] - 0.3) + (x[0] + 0.2) * x[0]
+
+    res = so.basinhopping(wavy, [1.0], niter=40, rng=0, minimizer_kwargs={"method": scipy_method})
+    close(res.x, [-0.1951], 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "named"),
+    [
+        ({"bounds": [(0, 1)] * 3}, "bounds"),
+        ({"constraints": {"type": "eq", "fun": np.sum}}, "constraints"),
+        ({"options": {"gtoll": 1}}, "gtoll"),
+        ({"options": {"method": "adqn"}}, "method"),
+        ({"fun": lambda x: x}, r"fun.*\(3,\)"),
+        ({"jac": lambda x: x[:2]}, "jac"),
+    ],
+)
+def test_what_cannot_be_honoured_is_refused(options, named):
+    with pytest.raises((TypeError, ValueError), match=named):
+        solve(**options)

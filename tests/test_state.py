@@ -1,0 +1,132 @@
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import orbax.checkpoint as ocp
+import pytest
+from support import METHODS, bowl, close, rosenbrock
+
+import jaxdqn
+from jaxdqn import linesearch as ls
+from jaxdqn import minimize, transforms
+
+X0 = np.array([-1.2, 1, 0.5, -0.3])
+STORED = Path(__file__).parent / "stored"
+
+# Between them these hold every field that a state can have.
+CONFIGURATIONS = {
+    **{name: name for name in METHODS},
+    "dqn-exact": jaxdqn.DQN(linesearch=ls.Exact()),
+    "dqn-goldstein": jaxdqn.DQN(linesearch=ls.Goldstein(reference=ls.HuHuangLu())),
+    "aadqn-grippo": jaxdqn.AADQN(linesearch=ls.Armijo(reference=ls.GrippoLamparielloLucidi())),
+    "supermemory-dense": jaxdqn.SuperMemory(curvature="bfgs", reference=ls.ZhangHager()),
+}
+OPTIMISERS = {
+    "aadqn": transforms.aadqn(),
+    "diagonal_lbfgs": transforms.diagonal_lbfgs(),
+    "dqn": transforms.dqn(0.01),
+}
+
+
+@pytest.mark.parametrize("name", CONFIGURATIONS)
+def test_resuming_is_exact_and_the_stored_format_1_state_still_opens(name, tmp_path):
+    def solve(x0, **options):
+        return minimize(rosenbrock, x0, method=CONFIGURATIONS[name], **options)
+
+    first, whole = solve(X0, maxiter=5), solve(X0, maxiter=10)
+    np.savez(tmp_path / "state.npz", **first.state)
+    second = solve(first.x, maxiter=5, state=np.load(tmp_path / "state.npz"))
+    np.testing.assert_array_equal(second.x, whole.x)
+    assert first.nfev + second.nfev == whole.nfev + 1
+
+    stored = dict(np.load(STORED / f"format_1_{name}.npz"))
+    x, expected = stored.pop("x"), stored.pop("x_after_5_more")
+    close(solve(x, maxiter=5, state=stored).x, expected, 1e-6)
+
+
+def test_resuming_in_the_middle_of_a_line_search(dtype):
+    whole = minimize(rosenbrock, X0, maxfev=30)
+    for spent in range(1, 12):
+        first = minimize(rosenbrock, X0, maxfev=spent)
+        np.testing.assert_array_equal(
+            minimize(rosenbrock, first.x, maxfev=31 - spent, state=first.state).x, whole.x
+        )
+
+
+def test_resuming_a_finished_solve():
+    done = minimize(bowl, X0, (0.3,))
+    again = minimize(bowl, done.x, (0.3,), state=done.state)
+    assert again.success and again.nit == 0
+
+
+def test_through_orbax(tmp_path):
+    first = minimize(rosenbrock, X0, maxiter=5)
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", first.state)
+        checkpointer.wait_until_finished()
+        state = checkpointer.restore(tmp_path / "state", first.state)
+    np.testing.assert_array_equal(
+        minimize(rosenbrock, first.x, maxiter=5, state=state).x, minimize(rosenbrock, X0, maxiter=10).x
+    )
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_warm_start_solves_the_new_problem(method):
+    def fun(x, centre):
+        return bowl(x * jnp.logspace(0, 1, 8), centre)
+
+    old = minimize(fun, jnp.zeros(8), (1.0,), method=method, gtol=1e-6)
+    warm = minimize(fun, old.x, (1.05,), method=method, gtol=1e-6, state=old.state)
+    assert warm.success
+    close(warm.x, 1.05 / np.logspace(0, 1, 8), 1e-6)
+    if method == "bfgs":
+        assert warm.nfev < minimize(fun, old.x, (1.05,), gtol=1e-6).nfev
+
+
+def test_a_state_that_does_not_fit_is_refused():
+    state = minimize(bowl, X0, method="aadqn", maxiter=1).state
+    later = {key.replace("format_1", "format_2"): value for key, value in state.items()}
+    for x0, method, given, named in [
+        (X0, "dqn", state, "state comes from method 'aadqn'"),
+        (X0[:3], "aadqn", state, r"state does not fit.*\(4,\)"),
+        (X0, jaxdqn.AADQN(linesearch=ls.Wolfe()), state, "state.*other options"),
+        (X0, "aadqn", later, "state has format 2"),
+    ]:
+        with pytest.raises(ValueError, match=named):
+            minimize(bowl, x0, method=method, state=given)
+
+
+def train(optimiser, params, state, steps):
+    for _ in range(steps):
+        value, grad = jax.value_and_grad(rosenbrock)(params)
+        updates, state = optimiser.update(grad, state, params, value=value, grad=grad, value_fn=rosenbrock)
+        params = optax.apply_updates(params, updates)
+    return params, state
+
+
+def by_path(tree):
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+@pytest.mark.parametrize("name", OPTIMISERS)
+def test_optimiser_state_survives_orbax_and_the_stored_one_still_opens(name, tmp_path):
+    optimiser = OPTIMISERS[name]
+    blank = optimiser.init(jnp.asarray(X0))
+    params, state = train(optimiser, jnp.asarray(X0), blank, 5)
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", state)
+        checkpointer.wait_until_finished()
+        restored = checkpointer.restore(tmp_path / "state", blank)
+    jax.tree.map(
+        np.testing.assert_array_equal,
+        train(optimiser, params, restored, 5),
+        train(optimiser, params, state, 5),
+    )
+
+    stored = dict(np.load(STORED / f"format_1_optax_{name}.npz"))
+    params, expected = stored.pop("x"), stored.pop("x_after_5_more")
+    assert stored.keys() == by_path(blank).keys()
+    state = jax.tree.structure(blank).unflatten([stored[key] for key in by_path(blank)])
+    close(train(optimiser, params, state, 5)[0], expected, 1e-6)

@@ -1,0 +1,146 @@
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from support import bowl, close
+
+import jaxdqn
+from jaxdqn import transforms
+
+FULL_BATCH = {"aadqn": transforms.aadqn, "diagonal-lbfgs": transforms.diagonal_lbfgs}
+ALL = {**FULL_BATCH, "dqn": lambda: transforms.dqn(optax.cosine_decay_schedule(0.1, 300))}
+
+
+def start(dtype=float):
+    return {"a": jnp.linspace(-1, 2, 3, dtype=dtype), "b": jnp.zeros((2, 2), dtype)}
+
+
+def loss(params, centre=0.3):
+    return bowl(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(params)]), centre)
+
+
+def train(optimiser, params, steps, fun=loss, cached=False, **extra):
+    """Return the final parameters, and the state after each update."""
+
+    def step(carry, _):
+        params, state = carry
+        if cached:
+            value, grad = optax.value_and_grad_from_state(fun)(params, state=state, **extra)
+        else:
+            value, grad = jax.value_and_grad(fun)(params, **extra)
+        updates, state = optimiser.update(grad, state, params, value=value, grad=grad, value_fn=fun, **extra)
+        return (optax.apply_updates(params, updates), state), state
+
+    (params, _), states = jax.lax.scan(step, (params, optimiser.init(params)), length=steps)
+    return params, states
+
+
+@pytest.mark.parametrize("method", FULL_BATCH)
+def test_an_update_is_an_iteration_of_minimize(method):
+    res = jaxdqn.minimize(loss, start(), (2.0,), method=method, maxiter=8, gtol=0)
+    params, states = train(FULL_BATCH[method](), start(), 8, cached=True, centre=2.0)
+    chex.assert_trees_all_close(params, res.x, atol=1e-9)
+    assert 1 + optax.tree.get(states, "nfev").sum() == res.nfev
+    assert optax.tree.get(states, "count")[-1] == 8
+    close(optax.tree.get(states, "value")[-1], res.fun, 1e-9)
+    close(optax.tree.get(states, "grad")["b"][-1], res.jac["b"], 1e-7)
+
+
+@pytest.mark.parametrize("method", FULL_BATCH)
+def test_past_convergence_nothing_moves_or_is_evaluated(method, dtype):
+    params, states = train(FULL_BATCH[method](), start(), 1200, cached=True)
+    close(params["a"], [0.3] * 3, 1e-5)
+    assert not states.nfev[-800:].any() and (states.value[-800:] == states.value[-1]).all()
+    chex.assert_tree_all_finite(params)
+
+
+def test_dqn_stays_put_at_a_zero_gradient(dtype):
+    chex.assert_trees_all_equal(train(transforms.dqn(), start(), 1000, fun=lambda p: 0 * loss(p))[0], start())
+
+
+WRAPPERS = {
+    "clip before": lambda inner: optax.chain(optax.clip_by_global_norm(1.0), inner),
+    "clip after": lambda inner: optax.chain(inner, optax.clip(0.1)),
+    "weight decay": lambda inner: optax.chain(inner, optax.add_decayed_weights(-1e-5)),
+    "MultiSteps": lambda inner: optax.MultiSteps(inner, 2),
+    "apply_if_finite": lambda inner: optax.apply_if_finite(inner, 3),
+}
+
+
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+@pytest.mark.parametrize("name", ALL)
+def test_wrappers(name, wrapper):
+    cached = name != "dqn" and wrapper != "MultiSteps"
+    params, _ = train(WRAPPERS[wrapper](ALL[name]()), start(), 600, cached=cached)
+    assert loss(params) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("make", "options"), [(transforms.dqn, {"learning_rate": 0.03}), (transforms.diagonal_lbfgs, {})]
+)
+def test_inject_hyperparams(make, options):
+    assert loss(train(optax.inject_hyperparams(make)(**options), start(), 400)[0]) < 1e-3
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_masked(name):
+    frozen = start()["b"]
+
+    def fun(params):  # inside `masked`, value_fn gets a placeholder for each frozen leaf
+        return jnp.sum((params["a"] - 2) ** 2) + jnp.sum(frozen)
+
+    params, _ = train(optax.masked(ALL[name](), {"a": True, "b": False}), start(), 300, fun=fun)
+    close(params["a"], [2, 2, 2], 1e-2)
+    assert not params["b"].any()
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_mixed_and_short_types_are_stable_under_scan(name):
+    params = {"a": jnp.ones(3, "bfloat16"), "b": jnp.zeros(300, "float32")}
+
+    def fun(params):
+        return sum(jnp.sum((leaf.astype("float32") - 0.5) ** 2) for leaf in params.values())
+
+    trained, _ = train(ALL[name](), params, 200, fun=fun, cached=name != "dqn")
+    chex.assert_trees_all_equal_dtypes(trained, params)
+    assert fun(trained) < 1e-2
+
+
+@pytest.mark.parametrize("method", FULL_BATCH)
+def test_eager_updates_compile_once_and_follow_a_changing_loss(method):
+    chex.clear_trace_counter()
+    value_fn = chex.assert_max_traces(lambda params, centre: loss(params, centre), n=1)
+    optimiser, params, both = FULL_BATCH[method](), start(), jax.jit(jax.value_and_grad(loss))
+    state = optimiser.init(params)
+    for centre in [0.3] * 50 + [-1.0] * 50:
+        value, grad = both(params, centre)
+        updates, state = optimiser.update(
+            grad, state, params, value=value, grad=grad, value_fn=value_fn, centre=centre, other=1
+        )
+        params = optax.apply_updates(params, updates)
+    close(params["a"], [-1] * 3, 1e-5)
+
+
+@pytest.mark.parametrize("method", FULL_BATCH)
+def test_missing_arguments_show_the_right_call(method):
+    optimiser, params = FULL_BATCH[method](), start()
+    with pytest.raises(ValueError, match=r"needs value_fn.*update\(grads, state, params, value="):
+        optimiser.update(params, optimiser.init(params), params)
+    with pytest.raises(ValueError, match="needs params"):
+        optimiser.update(params, optimiser.init(params), value_fn=loss)
+
+
+def test_scale_by_dqn_follows_its_formula():
+    grads = np.random.default_rng(0).normal(size=(30, 4)) + np.array([0, 0.1, 3, 50])
+    scale = transforms.scale_by_dqn(b1=0.8, b2=0.7, lookahead=0.2, max_step=2.0)
+    state, mean, squares = scale.init(jnp.zeros(4)), 0, []
+    for k, grad in enumerate(grads):
+        squares.append((grad - mean) ** 2)
+        mean = np.average(grads[: k + 1], axis=0, weights=0.8 ** np.arange(k, -1, -1))
+        size = np.sqrt(np.average(squares, axis=0, weights=0.7 ** np.arange(k, -1, -1)))
+        update, state = scale.update(grad, state)
+        close(update, np.clip((0.8 * mean + 0.2 * grad) / size, -2, 2), 1e-5)
+    with pytest.raises(ValueError, match="b1"):
+        transforms.dqn(b1=1.5)
