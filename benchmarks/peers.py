@@ -21,6 +21,8 @@ class Answer(NamedTuple):
     claimed: Any  # the solver says that the test holds
 
 
+LARGEST_DENSE = 500  # beyond this a dense peer needs minutes for one problem
+
 Objective = Callable[..., Array]
 Solve = Callable[..., Answer]  # solve(x0, gtol, *args)
 

@@ -110,7 +110,7 @@ def multistart(fun: Callable[..., Any], starts: Any, args: Any = (), **options: 
         sharding = jax.typeof(leaf).sharding
         if not any(sharding.spec):
             return leaf[index]
-        return leaf.at[index].get(out_sharding=sharding.update(spec=jax.P(*sharding.spec[1:])))
+        return leaf.at[index[None]].get(out_sharding=sharding.update(spec=jax.P(None, *sharding.spec[1:])))[0]
 
     return MultistartResult(**vars(jax.tree.map(pick, results)), index=index, all=results)
 
@@ -143,12 +143,8 @@ def _solve_on_devices(
 def _solve_locally(
     plan: Plan, batch: Batch, lanes: int | None, keep_state: bool, problems: Problem
 ) -> Result:
-    def problem_at(index: Any) -> Problem:
-        return batch.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False), problems)
-
+    problem_at = functools.partial(batch.pick, problems)
     count, task = batch.count(problems), Task(plan, problem_at(0))
     lanes = min(count, lanes or _lanes.default_lanes(task, problem_at(0)))
     outcomes = _lanes.solve_all(task, problem_at, count, lanes, keep_state)
-    return jax.vmap(task.present, in_axes=(batch.map(lambda _: 0, problems, shared=lambda _: None), 0))(
-        problems, outcomes
-    )
+    return jax.vmap(task.present, in_axes=(batch.in_axes(problems), 0))(problems, outcomes)

@@ -7,14 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._control import select
+from ._control import inside_shard_map, select, vary
+from ._door.batch_axes import Batch
 from ._door.request import Problem
 from ._driver import loop
 from ._driver.run import Run
-from ._task import Outcome, Task
+from ._packing import unpacked
+from ._task import Outcome, Task, constant
 from ._watch import ProgressBar
 
 _TRIPS_PER_REFILL = 4
+_NARROWING = 8  # the last few problems move to this many times fewer lanes
+_FEWEST_LANES = 16
 
 
 class Queue(NamedTuple):
@@ -22,6 +26,31 @@ class Queue(NamedTuple):
     index: Array  # each lane's problem; past the end once the queue is empty
     taken: Array
     outcomes: Outcome
+
+
+def solve_one(task: Task, problem: Problem) -> Outcome:
+    """Solve one problem. Under `vmap`, a batch too large for the lanes goes through the queue."""
+
+    def alone(problem: Problem) -> Outcome:
+        return task.outcome(problem, task.finish(problem, task.plan.progress), keep_state=True)
+
+    # A queue would gather a sharded batch, and would reorder what the host sees.
+    if jax.device_count() > 1 or inside_shard_map() or task.plan.progress or task.plan.callback.value:
+        return alone(problem)
+    solve = jax.custom_batching.custom_vmap(alone)
+
+    @solve.def_vmap
+    def _(count: int, batched: list[Problem], problems: Problem) -> tuple[Outcome, Outcome]:
+        batch = Batch(tuple(0 if flag else None for flag in jax.tree.leaves(batched)))
+        lanes = default_lanes(task, batch.pick(problems, 0)) if count else 0
+        if count > lanes:
+            outcomes = solve_all(task, lambda index: batch.pick(problems, index), count, lanes, keep_state=True)
+        else:
+            outcomes = jax.vmap(unpacked()(alone), in_axes=(batch.in_axes(problems),))(problems)
+        return outcomes, jax.tree.map(lambda _: True, outcomes)
+
+    outcome: Outcome = solve(constant(problem._replace(captured=task.captured)))
+    return outcome
 
 
 def solve_all(
@@ -49,7 +78,7 @@ def solve_all(
 
     def each_lane(function: Callable[..., Any]) -> Callable[..., Any]:
         if lanes > 1:
-            return jax.vmap(function)
+            return jax.vmap(unpacked()(function))
         # One lane keeps its branches, which `vmap` would turn into selects.
         return lambda *trees: jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], trees)))
 
@@ -74,9 +103,24 @@ def solve_all(
     runs = each_lane(begin)(index)
     shapes = jax.eval_shape(each_lane(conclude), index, runs)
     blank = jax.tree.map(lambda shape: jnp.zeros((count, *shape.shape[1:]), shape.dtype), shapes)
-    start = Queue(runs, index, jnp.int32(lanes), blank)
-    return lax.while_loop(lambda queue: queue.taken < count + lanes, one_round, start).outcomes
+    queue = vary(Queue(runs, index, jnp.int32(lanes), blank), task.axes)
+
+    def work_until(left: int, queue: Queue) -> Queue:
+        return lax.while_loop(lambda queue: count + lanes - queue.taken > left, one_round, queue)
+
+    narrow = lanes // _NARROWING
+    if narrow >= _FEWEST_LANES:
+        queue = work_until(narrow, queue)
+        busy = jnp.argsort(queue.index)[:narrow]
+        queue = queue._replace(runs=jax.tree.map(lambda leaf: leaf[busy], queue.runs), index=queue.index[busy])
+    return work_until(0, queue).outcomes
 
 
 def default_lanes(task: Task, example: Problem) -> int:
-    return 64
+    """Take as many lanes as fit the processor's cache, or a slice of an accelerator's memory."""
+    leaves = jax.tree.leaves(jax.eval_shape(task.begin, example._replace(state=None)))
+    lane_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+    if jax.default_backend() != "cpu":
+        return int(max(1, min(2**16, 2**28 // lane_bytes)))
+    lanes = min(512, 2**21 // lane_bytes)
+    return int(lanes) if lanes >= _FEWEST_LANES else 1

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from . import _lanes
 from ._door.compiled import compiled
 from ._door.request import Plan, Problem, prepare
 from ._driver.limits import DEFAULT_MAXITER, Limits
@@ -91,5 +92,4 @@ def minimize(
 
 def _solve(plan: Plan, problem: Problem) -> Result:
     task = Task(plan, problem)
-    run = task.finish(problem, plan.progress)
-    return task.present(problem, task.outcome(problem, run, keep_state=True))
+    return task.present(problem, _lanes.solve_one(task, problem))

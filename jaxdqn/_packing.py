@@ -4,6 +4,9 @@ XLA compiles and launches one kernel for each array that a loop or branch return
 solver has dozens of scalars, which would cost more than its vectors do on a small problem.
 """
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -13,6 +16,19 @@ from jax import Array, lax
 _WIDTH = 8  # the CPU back end fuses no wider a concatenation
 
 Packed = tuple[list[Array], list[Array | None]]
+
+
+_wanted = contextvars.ContextVar("packing", default=True)
+
+
+@contextlib.contextmanager
+def unpacked() -> Iterator[None]:
+    """Trace without packing, for code under `vmap`, where each scalar is a row that packing would interleave."""
+    token = _wanted.set(False)
+    try:
+        yield
+    finally:
+        _wanted.reset(token)
 
 
 class Packing:
@@ -28,7 +44,7 @@ class Packing:
         self._groups = [
             (dtype, indices[start : start + _WIDTH])
             for dtype, indices in by_type.items()
-            if len(indices) > 1
+            if len(indices) > 1 and _wanted.get()
             for start in range(0, len(indices), _WIDTH)
         ]
 

@@ -46,7 +46,7 @@ class Task:
         self.layout = Layout.of(example.x0, plan.keep_large_apart and not self.options._dense)
         function = over_vector(plan.variables, plan.call, self.layout, plan.has_aux)
         x = self.layout.pack(example.x0)
-        self.objective = Objective.trace(function, x, example.operands)
+        self.objective, self.captured = Objective.trace(function, x, example.operands)
         self.axes: frozenset[str] = frozenset()
         if inside_shard_map():
             self._solve_on_each_shard(function, x, example)
@@ -65,13 +65,13 @@ class Task:
             )
         self.axes = f_axes | varying_axes(example._replace(operands=[]))
         if self.axes - varying_axes(x):
-            self.objective = Objective.trace(function, vary(x, self.axes), example.operands)
+            self.objective, self.captured = Objective.trace(function, vary(x, self.axes), example.operands)
 
     def data(self, problem: Problem) -> Data:
+        captured = self.captured if problem.captured is None else problem.captured
         if problem.mask is None:
-            return Data(problem.operands, self.objective.captured, None, None)
-        mask, frozen = self.layout.pack_mask(problem.mask), self.layout.pack(problem.x0)
-        return Data(problem.operands, self.objective.captured, mask, frozen)
+            return Data(problem.operands, captured, None, None)
+        return Data(problem.operands, captured, self.layout.pack_mask(problem.mask), self.layout.pack(problem.x0))
 
     def _start(self, problem: Problem) -> Vector:
         return vary(lax.stop_gradient(self.data(problem).restrict(self.layout.pack(problem.x0))), self.axes)
@@ -81,10 +81,10 @@ class Task:
         return Referee(method, problem.limits, self.eps)
 
     def solver(self, problem: Problem) -> Solver:
-        return Solver(self._referee(_constant(problem)), self.plan.norm, self.plan.history_length)
+        return Solver(self._referee(constant(problem)), self.plan.norm, self.plan.history_length)
 
     def evaluator(self, problem: Problem) -> loop.Evaluate:
-        data = _constant(self.data(problem))
+        data = constant(self.data(problem))
         return lambda x: self.objective.point(data, x)
 
     def begin(self, problem: Problem) -> Run:
@@ -92,13 +92,13 @@ class Task:
         run = solver.begin(x, self.objective.blank_outputs())
         if problem.state is not None:
             saved = checkpoint.restore(
-                self.options._name, _constant(problem.state), _without_outputs(run.state)
+                self.options._name, constant(problem.state), _without_outputs(run.state)
             )
             run = solver.resume(vary(saved, self.axes), self.evaluator(problem)(x), vary(run, self.axes))
         return vary(run, self.axes)
 
     def watcher(self, problem: Problem, progress: bool) -> loop.Watcher | None:
-        data = _constant(self.data(problem))
+        data = constant(self.data(problem))
 
         def iterate(run: Run) -> Result:
             point = run.state.point
@@ -140,7 +140,7 @@ class Task:
         return loop.finish(self.solver(problem), self.evaluator(problem), self.begin(problem), watcher)
 
 
-def _constant(tree: Any) -> Any:
+def constant(tree: Any) -> Any:
     """The loop is never differentiated: `_implicit` gives the derivatives of its result."""
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, Array) else leaf, tree)
 

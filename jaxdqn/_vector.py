@@ -75,6 +75,12 @@ def _reduce(within: Callable[..., Array], between: Callable[..., Array], *vector
 _SHORT_VECTOR = 4096
 
 
+def _reduce_jointly(arrays: Sequence[Array], pair: Callable[..., Array], axes: Sequence[int]) -> Sequence[Array]:
+    zeros = (np.zeros((), arrays[0].dtype),) * len(arrays)
+    results: Sequence[Array] = lax.reduce(tuple(arrays), zeros, lambda a, b: tuple(map(pair, a, b)), tuple(axes))
+    return results
+
+
 def _reduce_each(
     vectors: Sequence[Vector], alone: Callable[..., Array], pair: Callable[..., Array]
 ) -> list[Array]:
@@ -84,8 +90,7 @@ def _reduce_each(
         # A joint reduction over shards would gather the shards' results.
         if len(parts) == 1 or parts[0].size >= _SHORT_VECTOR or jax.device_count() > 1:
             return list(map(alone, parts))
-        zeros = (np.zeros((), parts[0].dtype),) * len(parts)
-        return lax.reduce(parts, zeros, lambda a, b: tuple(map(pair, a, b)), range(parts[0].ndim))
+        return _reduce_jointly(parts, pair, range(parts[0].ndim))
 
     by_block = map(within, *map(jax.tree.leaves, vectors))
     return [functools.reduce(pair, results) for results in zip(*by_block, strict=True)]
@@ -147,21 +152,29 @@ def set_row(rows: Rows, index: Array, vector: Vector) -> Rows:
     return jax.tree.map(lambda old, new: lax.dynamic_update_index_in_dim(old, new, index, 0), rows, vector)
 
 
-# Below this many entries a fused multiply-and-sum beats a matrix product, above all under vmap.
+# Up to this many entries a fused multiply-and-sum beats a matrix product, above all under vmap.
 _SMALL_MATRIX = 1024
 
 
+def project_each(matrices: Sequence[Rows], vector: Vector) -> list[Array]:
+    """Return, for each matrix, every row's dot product with the vector."""
+
+    def within(part: Array, *blocks: Array) -> Sequence[Array]:
+        axes = tuple(range(1, part.ndim + 1))
+        small = blocks[0].size <= _SMALL_MATRIX
+        # A matrix product over an explicitly sharded axis is refused as ambiguous; a sum is not.
+        if any(jax.typeof(part).sharding.spec) or (small and len(blocks) == 1):
+            return [jnp.sum(block * part[None], axis=axes) for block in blocks]
+        if small:
+            return _reduce_jointly([block * part[None] for block in blocks], lax.add, axes)
+        return [jnp.tensordot(block, part, part.ndim, precision="highest") for block in blocks]
+
+    by_block = map(within, *map(jax.tree.leaves, (vector, *matrices)))
+    return [functools.reduce(operator.add, results) for results in zip(*by_block, strict=True)]
+
+
 def project(rows: Rows, vector: Vector) -> Array:
-    """Return each row's dot product with the vector."""
-
-    def within(matrix: Array, part: Array) -> Array:
-        axes = tuple(range(1, matrix.ndim))
-        # A product over an explicitly sharded axis is refused as ambiguous; a sum is not.
-        if matrix.size <= _SMALL_MATRIX or any(jax.typeof(part).sharding.spec):
-            return jnp.sum(matrix * part[None], axis=axes)
-        return jnp.tensordot(matrix, part, part.ndim, precision="highest")
-
-    return _reduce(within, operator.add, rows, vector)
+    return project_each([rows], vector)[0]
 
 
 def combine(weights: Array, rows: Rows) -> Vector:
@@ -169,7 +182,7 @@ def combine(weights: Array, rows: Rows) -> Vector:
 
     def within(matrix: Array) -> Array:
         if matrix.size <= _SMALL_MATRIX:
-            return jnp.sum(lax.expand_dims(weights, range(1, matrix.ndim)) * matrix, axis=0)
+            return functools.reduce(operator.add, map(operator.mul, jnp.unstack(weights), jnp.unstack(matrix)))
         return jnp.tensordot(weights, matrix, 1, precision="highest")
 
     return jax.tree.map(within, rows)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.experimental import io_callback
 
-from ._control import across_lanes, any_lane, when
+from ._control import across_lanes
 from ._door.request import Plan
 from ._driver.loop import Watcher
 from ._driver.run import Run
@@ -62,12 +62,10 @@ def watcher(plan: Plan, solver: Solver, iterate: Callable[[Run], Result], progre
         return np.bool_(is_flag and bool(answer))
 
     def watch(before: Run, run: Run) -> Run:
-        is_new = run.nit > before.nit
         if callback is not None:
-            flag = jax.ShapeDtypeStruct((), bool)
-            stop = when(
-                any_lane(is_new), lambda _: io_callback(wants_to_stop, flag, is_new, iterate(run)), is_new
-            )
+            is_new = run.nit > before.nit
+            # `vmap` refuses a branch around a callback whose operands it maps, so the host skips instead.
+            stop = io_callback(wants_to_stop, jax.ShapeDtypeStruct((), bool), is_new, iterate(run))
             run = run._replace(status=jnp.where(stop & run.running, int(Status.CALLBACK), run.status))
         if bar is not None:
             point, ended = run.state.point, ~run.running
@@ -76,7 +74,7 @@ def watcher(plan: Plan, solver: Solver, iterate: Callable[[Run], Result], progre
                 _sum_lanes((ended | run.running).astype(jnp.int32)),
                 *map(_max_lanes, (run.nit, point.value, solver.grad_norm(point))),
             )
-            when(any_lane(is_new | (before.running & ended)), lambda _: bar.show(*numbers), None)
+            bar.show(*numbers)
         return run
 
     return watch

@@ -12,7 +12,7 @@ from jaxdqn._curvature.weak_secant import weak_secant_update
 
 
 def algorithm_1(f, g, x, steps, aitken, safeguard, trace=False, beta=0.3, sigma=1e-4):
-    """The paper's steps in NumPy, with (18) in its printed form."""
+    """The paper's steps in NumPy, with (18) in its printed form unless safeguarded."""
     b, iterates = np.ones_like(x), []
     for k in range(steps):
         d, alpha = -g(x) / np.where(safeguard | (b >= 1e-8), b, 1), 1.0
@@ -26,14 +26,18 @@ def algorithm_1(f, g, x, steps, aitken, safeguard, trace=False, beta=0.3, sigma=
         b = b + (s @ y + trace * s @ s - s @ (b * s)) / np.sum(s**4) * s**2 - trace
         if safeguard:
             b = np.where(b > 1e-8 * overall, b, overall)
-        x = x0
+        before, x = x, x0
         if aitken:
             usable = np.where(safeguard | (b >= 1e-8), b, 1)
-            x1 = x0 - alpha * g(x0) / usable
+            reach = 2 * max(abs(before).max(), abs(x0).max()) if safeguard else np.inf
+            x1 = x0 - np.clip(alpha * g(x0) / usable, -reach, reach)
             x2 = x1 - alpha * g(x1) / usable
-            x = x2 - (x1 - x2) ** 2 / (x2 - 2 * x1 + x0)
             if safeguard:
-                x = min([np.where((g(x1) - g(x0)) / (x1 - x0) > 0, x, x2), x1, x0], key=f)
+                slope = (g(x1) - g(x0)) / (x1 - x0)
+                reach = 2 * max(abs(x0).max(), abs(x1).max())
+                x = min([x1 + np.clip(np.where(slope > 0, -g(x1) / slope, x2 - x1), -reach, reach), x1, x0], key=f)
+            else:
+                x = x2 - (x1 - x2) ** 2 / (x2 - 2 * x1 + x0)
         iterates.append(x)
     return iterates
 

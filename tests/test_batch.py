@@ -30,6 +30,20 @@ def test_each_lane_agrees_with_a_single_solve(method):
                 np.testing.assert_array_equal(res.state[key], leaf, err_msg=key)
 
 
+def test_a_large_vmap_goes_through_the_queue_with_its_closures_state_and_derivatives():
+    centres = jnp.linspace(-3, 3, 700)
+
+    def solve(centre):
+        res = minimize(lambda x: bowl(x, centre), jnp.zeros(2), gtol=1e-9)
+        return res.x[0], res
+
+    slopes, res = jax.jit(jax.vmap(jax.grad(solve, has_aux=True)))(centres)
+    assert res.success.all()
+    close(res.x[:, 1], centres, 1e-8)
+    close(slopes, np.ones(700), 1e-8)
+    np.testing.assert_array_equal(res.state["point__x"], res.x)
+
+
 def test_nested_vmap():
     def solve(x0, centre):
         return minimize(bowl, x0, (centre,))

@@ -71,7 +71,7 @@ def test_masked_entries_and_integer_args(n):
 def test_complex_and_user_gradients():
     def solution(t):
         def fun(z, t):
-            return jnp.sum(abs(z - t**2 * (1 + 2j)) ** 2)
+            return jnp.sum((z.real - t) ** 2 + (z.imag - 2 * t**2) ** 2)
 
         return minimize(fun, jnp.zeros(1, complex), (t,), jac=jax.grad(fun)).x[0].imag
 
@@ -116,9 +116,9 @@ def test_a_failed_solve_gives_nan_and_spoils_only_what_uses_it():
         close(derivative[:, 1], [-1 / 4, 0], 1e-8)
 
 
-def test_multistart_differentiates_past_a_nan_start():
+def test_multistart_differentiates_past_a_failed_start():
     def best(t):
-        return multistart(lambda x, t: bowl(x * t), jnp.array([[jnp.nan], [1.0]]), (t,)).x[0]
+        return multistart(lambda x, t: bowl(x * t), jnp.array([[9.0], [1.0]]), (t,), maxiter=jnp.array([1, 99])).x[0]
 
     close(jax.grad(best)(2.0), -1 / 4, 1e-9)
 

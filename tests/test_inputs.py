@@ -59,7 +59,7 @@ def test_short_types(method, short):
 
 
 def test_float32_start_under_x64():
-    res = minimize(lambda x: bowl(x, jnp.full(3, 0.3)), jnp.zeros(3, "float32"))
+    res = minimize(lambda x: bowl(x, np.full(3, 0.3)), jnp.zeros(3, "float32"))
     assert res.success and res.x.dtype == "float32" and res.fun.dtype == "float64"
 
 

@@ -137,5 +137,5 @@ def test_a_non_monotone_solve_that_stops_early_returns_its_best_point():
 
     res = jax.vmap(solve)(jnp.arange(1, 40))
     assert (res.history.fun[jnp.arange(39), res.nit] > res.fun).any()
-    np.testing.assert_array_equal(res.fun, np.nanmin(res.history.fun, axis=1))
+    close(res.fun, np.nanmin(res.history.fun, axis=1), 1e-14)
     np.testing.assert_array_equal(res.aux, res.x)

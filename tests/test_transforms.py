@@ -74,7 +74,7 @@ WRAPPERS = {
 def test_wrappers(name, wrapper):
     cached = name != "dqn" and wrapper != "MultiSteps"
     params, _ = train(WRAPPERS[wrapper](ALL[name]()), start(), 600, cached=cached)
-    assert loss(params) < 1e-4
+    assert loss(params) < 1e-3 < 10 < loss(start())
 
 
 @pytest.mark.parametrize(

@@ -36,8 +36,8 @@ class Dense:
     def direction(
         self, state: DenseState, point: Point, clock: Array, current: Array
     ) -> tuple[DenseState, Array]:
-        scaled = state.scale * state.diagonal.gated * vec.project(state.unexplored, point.grad)
-        product = vec.combine(scaled, state.unexplored) + vec.project(state.learned, point.grad)
+        mapped, predicted = vec.project_each([state.unexplored, state.learned], point.grad)
+        product = vec.combine(state.scale * state.diagonal.gated * mapped, state.unexplored) + predicted
         return state, -jnp.where(state.fresh, relative_first_scale(point) * point.grad, product)
 
     def update(
@@ -49,11 +49,11 @@ class Dense:
 
     def _remember(self, state: DenseState, pair: Pair) -> DenseState:
         s, y = pair
-        mapped = jnp.where(state.fresh, y, vec.project(state.unexplored, y))
+        mapped, predicted = vec.project_each([state.unexplored, state.learned], y)
+        mapped, predicted = jnp.where(state.fresh, y, mapped), jnp.where(state.fresh, 0, predicted)
         unexplored = jnp.where(state.fresh, jnp.eye(s.size, dtype=s.dtype), state.unexplored)
         unexplored -= jnp.outer(mapped, s)
 
-        predicted = jnp.where(state.fresh, 0, vec.project(state.learned, y))
         correction = 0.5 * (1 + vec.dot(y, predicted)) * s - predicted
         learned = jnp.where(state.fresh, 0, state.learned) + (
             jnp.outer(correction, s) + jnp.outer(s, correction)

@@ -24,6 +24,13 @@ class Batch:
         pairs = zip(leaves, self.axes, strict=True)
         return structure.unflatten([shared(leaf) if axis is None else batched(leaf) for leaf, axis in pairs])
 
+    def pick(self, problems: Problem, index: Any) -> Problem:
+        one: Problem = self.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False), problems)
+        return one
+
+    def in_axes(self, problems: Problem) -> Any:
+        return self.map(lambda _: 0, problems, shared=lambda _: None)
+
     def to_front(self, problem: Problem) -> Problem:
         axes = (axis for axis in self.axes if axis is not None)
         front: Problem = self.map(lambda leaf: jnp.moveaxis(leaf, next(axes), 0), problem)

@@ -39,34 +39,31 @@ class Outputs(NamedTuple):
 
 @dataclass(frozen=True)
 class Objective:
-    traced: Any
+    jaxpr: Any
+    constants: list[Any]  # None wherever the constant is traced, and so comes with the data
     shapes: tuple[Outputs, Vector]
 
     @classmethod
     def trace(
-        cls,
-        function: Callable[[Vector, list[Array]], tuple[Outputs, Vector]],
-        x: Vector,
-        operands: list[Array],
-    ) -> "Objective":
-        return cls(*jax.make_jaxpr(function, return_shape=True)(x, operands))
-
-    @property
-    def captured(self) -> list[Array]:
-        return [const for const in self.traced.consts if is_traced(const)]
+        cls, function: Callable[[Vector, list[Array]], tuple[Outputs, Vector]], x: Vector, operands: list[Array]
+    ) -> tuple["Objective", list[Array]]:
+        """Return the objective, and the traced values that it closes over."""
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(x, operands)
+        constants = [None if is_traced(const) else const for const in traced.consts]
+        return cls(traced.jaxpr, constants, shapes), [const for const in traced.consts if is_traced(const)]
 
     @property
     def value_type(self) -> Any:
-        return self.traced.out_avals[0]
+        return self.jaxpr.outvars[0].aval
 
     def blank_outputs(self) -> Outputs:
         return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), self.shapes[0])
 
     def __call__(self, data: Data, x: Vector) -> tuple[Outputs, Vector]:
         captured = iter(data.captured)
-        consts = [next(captured) if is_traced(const) else const for const in self.traced.consts]
+        consts = [next(captured) if const is None else const for const in self.constants]
         flat = jax.core.eval_jaxpr(
-            self.traced.jaxpr, consts, *jax.tree.leaves((data.complete(x), data.operands))
+            self.jaxpr, consts, *jax.tree.leaves((data.complete(x), data.operands))
         )
         outputs, grad = jax.tree.structure(self.shapes).unflatten(flat)
         return outputs, data.restrict(grad)

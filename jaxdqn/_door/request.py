@@ -48,6 +48,7 @@ class Problem(NamedTuple):
     limits: Limits
     state: dict[str, Any] | None
     bracket: Any = None
+    captured: list[Any] | None = None  # in place of the values that the objective closed over when traced
 
 
 def as_arguments(args: Any) -> tuple[Any, ...]:

@@ -54,9 +54,8 @@ class Finding(NamedTuple):
 def slack(strikes: Array, eps: float, dtype: jnp.dtype) -> Array:
     """Return the probes' relative size, which grows only after restarts have brought nothing."""
     tight, loose = 2 * eps, eps ** (2 / 3)
-    return jnp.where(strikes == 0, tight, jnp.where(strikes == 1, (tight * loose) ** 0.5, loose)).astype(
-        dtype
-    )
+    first, second, last = (jnp.asarray(size, dtype) for size in (tight, (tight * loose) ** 0.5, loose))
+    return jnp.where(strikes == 0, first, jnp.where(strikes == 1, second, last))
 
 
 def vanishes(point: Point, eps: float) -> Array:

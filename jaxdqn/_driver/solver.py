@@ -16,7 +16,7 @@ from .history import History
 from .limits import first_status
 from .probes import Probes, Response
 from .referee import Readings, Referee, Ruling
-from .rounding import Rounding
+from .rounding import Rounding, relative_noise
 from .run import RUNNING, Run, State
 from .stall import MAX_STRIKES, Stall
 
@@ -151,9 +151,11 @@ class Solver:
         """Make a new run go on exactly if `start` is where the saved one ended; else keep only curvature."""
         run = self.start_from(run._replace(state=run.state._replace(method=saved.method)), start)
         end = saved.answer
-        same = (start.value == end.value) & ~vec.any_true(
-            abs(start.grad - end.grad) + abs(start.x - end.x) > 0
-        )
+        # Compiled twice, one objective can round differently.
+        slack = relative_noise(self.referee.eps)
+        moved, regraded = vec.max_abs_each(start.x - end.x, start.grad - end.grad)
+        same = (moved == 0) & (abs(start.value - end.value) <= slack * abs(end.value))
+        same &= regraded <= self.referee.eps ** (1 / 3) * end.grad_max
         exact = saved._replace(
             point=saved.point._replace(extra=start.extra),
             best=None if saved.best is None else saved.best._replace(extra=start.extra),

@@ -17,6 +17,8 @@ from .descent import Descent, DescentState
 # An iteration evaluates the line search's trials (14), then φ of its result (17), then the Aitken point (18).
 SEARCH, FIXED_POINT, EXTRAPOLATION = range(3)
 
+_REACH = 2  # the most that a safeguarded φ or Aitken step moves an entry, in units of ‖x‖∞
+
 
 def aitken_step(point: Point, mapped: Point, plain_step: Vector, safeguard: bool) -> Vector:
     """Return the step from `mapped` = φ(`point`) to the Aitken point (18).
@@ -88,13 +90,18 @@ class Aitken:
         rescaled = descent.curvature.fresh & self.curvature.safeguard
         length = jnp.where(searching, jnp.where(rescaled, 1, descent.search.step), state.length)
 
+        def bounded(step: Vector) -> Vector:
+            """No search checks these steps, and where a slope is nearly 0 they are wild."""
+            reach = _REACH * jnp.maximum(point.x_max, trial.x_max)
+            return vec.clip(step, -reach, reach) if self.curvature.safeguard else step
+
         def to_fixed_point(old: tuple[WeakSecantState, Vector]) -> tuple[WeakSecantState, Vector]:
             curvature = self.curvature.updated(old[0], point, trial)
-            return curvature, -length * self.curvature.solve(curvature, trial.grad)
+            return curvature, bounded(-length * self.curvature.solve(curvature, trial.grad))
 
         def to_aitken_point(_: Vector) -> Vector:
             plain_step = -length * self.curvature.solve(curvature, trial.grad)
-            step = aitken_step(point, trial, plain_step, self.curvature.safeguard)
+            step = bounded(aitken_step(point, trial, plain_step, self.curvature.safeguard))
             return vec.where(verdict.take, step, step + (trial.x - point.x))
 
         curvature, direction = when(

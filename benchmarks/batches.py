@@ -1,0 +1,130 @@
+"""Batch throughput against optax and Optimistix, each under `vmap` and `lax.map`."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxdqn
+
+from . import peers, report
+
+GTOL, BUDGET = 1e-6, 3000
+TIMES = np.linspace(0, 4, 64)
+
+
+class Workload(NamedTuple):
+    fun: Callable[..., Array]
+    x0: Array
+    args: tuple[Array, ...]
+
+
+def decay_misfit(p: Array, observed: Array) -> Array:
+    return jnp.mean((p[0] * jnp.exp(-p[1] * TIMES) + p[2] - observed) ** 2)
+
+
+def rosenbrock(x: Array) -> Array:
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def decay_fits(count: int) -> Workload:
+    rng = np.random.default_rng(0)
+    a, k, c = rng.uniform([1, 0.3, -1], [5, 3, 1], (count, 3)).T[..., None]
+    observed = a * np.exp(-k * TIMES) + c + 0.05 * rng.normal(size=(count, TIMES.size))
+    return Workload(decay_misfit, jnp.tile(jnp.array([1.0, 1, 0]), (count, 1)), (jnp.asarray(observed),))
+
+
+def random_starts() -> Workload:
+    return Workload(rosenbrock, jnp.asarray(np.random.default_rng(0).uniform(-2, 2, (4096, 10))), ())
+
+
+def smoothing() -> Workload:
+    """Robust smoothing of a signal whose samples have unequal weights."""
+
+    def fun(x: Array, signal: Array, weights: Array) -> Array:
+        return jnp.sum(weights * jnp.sqrt(1 + (x - signal) ** 2)) + 2 * jnp.sum(jnp.diff(x) ** 2)
+
+    rng, shape = np.random.default_rng(0), (256, 1000)
+    return Workload(fun, jnp.zeros(shape), (jnp.asarray(rng.normal(size=shape)), jnp.asarray(10 ** rng.uniform(-1, 1, shape))))
+
+
+def stragglers() -> Workload:
+    """Valleys that are gentle, but for one in a hundred."""
+
+    def fun(x: Array, steepness: Array) -> Array:
+        return jnp.sum(steepness * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    rng = np.random.default_rng(0)
+    steepness = np.where(rng.permutation(4096) < 41, 1e6, 1)
+    return Workload(fun, jnp.asarray(rng.uniform(-1.5, 0, (4096, 4))), (jnp.asarray(steepness),))
+
+
+WORKLOADS: dict[str, Callable[[], Workload]] = {
+    "4096 decay fits": lambda: decay_fits(4096),
+    "4096 Rosenbrock starts, n = 10": random_starts,
+    "256 smoothings, n = 1000": smoothing,
+    "4096 valleys, 1% steep": stragglers,
+}
+
+
+def queued(fun: Callable[..., Array], **options: Any) -> Callable[..., peers.Answer]:
+    def solve(x0: Array, *args: Array) -> peers.Answer:
+        res = jaxdqn.minimize_batch(fun, x0, args, gtol=GTOL, maxfev=BUDGET, **options)
+        return peers.Answer(res.x, res.nfev, res.nit, res.success)
+
+    return solve
+
+
+def setups(work: Workload) -> Iterator[tuple[str, Callable[..., peers.Answer]]]:
+    yield "minimize_batch", queued(work.fun)
+    for name, make in {"minimize": peers.ours, **peers.JAX_PEERS}.items():
+        if name == "Optimistix BFGS" and work.x0.shape[1] > peers.LARGEST_DENSE:
+            continue
+
+        def one(x0: Array, *args: Array, solve: peers.Solve = make(work.fun, BUDGET)) -> peers.Answer:  # noqa: B008
+            return solve(x0, GTOL, *args)
+
+        yield f"vmap of {name}", jax.vmap(one)
+        if name != "minimize":
+            yield f"lax.map of {name}", lambda *inputs, one=one: jax.lax.map(lambda each: one(*each), inputs)
+
+
+def compare(title: str, work: Workload) -> float:
+    """Print the workload's table, and return plain `vmap`'s speed-up over that of optax."""
+    seconds = {}
+
+    def rows() -> Iterator[list[Any]]:
+        for name, solve in setups(work):
+            run = report.timed(solve, work.x0, *work.args, seconds=1.5)
+            seconds[name], nfev = run.seconds, np.asarray(run.output.nfev)
+            solved = (abs(jax.vmap(jax.grad(work.fun))(run.output.x, *work.args)).max(axis=1) <= GTOL).sum()
+            yield [name, report.milliseconds(run.seconds), solved, f"{np.median(nfev):.0f}, {nfev.max()}", f"{run.cores:.1f}"]
+
+    report.table(title, ["Set-up", "ms", "Solved", "Evaluations: median, most", "Cores busy"], rows())
+    fastest = min(time for name, time in seconds.items() if "minimize" not in name)
+    print(f"minimize_batch against the fastest peer: {fastest / seconds['minimize_batch']:.2f}x\n")
+    return seconds["vmap of optax.lbfgs"] / seconds["vmap of minimize"]
+
+
+def scaling() -> Iterator[list[Any]]:
+    for count in (100_000, 1_000_000):
+        work = decay_fits(count)
+        solve = jax.jit(lambda x0, observed: jaxdqn.minimize_batch(decay_misfit, x0, (observed,), gtol=GTOL))
+        compiled = solve.lower(work.x0, *work.args).compile()
+        run = report.timed(compiled, work.x0, *work.args, jit=False, seconds=5)
+        extra = compiled.memory_analysis().temp_size_in_bytes
+        yield [count, f"{run.seconds:.2f}", run.output.success.sum(), f"{extra / 1e6:.0f}"]
+
+
+def main() -> None:
+    report.start()
+    ratios = [compare(title, make()) for title, make in WORKLOADS.items()]
+    print(f"vmap of minimize against vmap of optax.lbfgs, geometric mean: {report.geometric_mean(ratios):.1f}x\n")
+    report.table("Many decay fits", ["Fits", "Seconds", "Solved", "MB beyond inputs and outputs"], scaling())
+
+
+if __name__ == "__main__":
+    main()

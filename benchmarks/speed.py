@@ -1,0 +1,129 @@
+"""Single solves against a compiled optax loop: run time, first call, eager overhead, scaling and memory."""
+
+import functools
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxdqn
+from jaxdqn import problems
+
+from . import peers, report
+from .batches import rosenbrock
+
+BUDGET = 3000
+
+
+def rotated_quadratic(n: int) -> tuple[Callable[[Array], Array], Array]:
+    """Condition number 1e4, in a random basis, so that no variable has a scale of its own."""
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0]
+    matrix = jnp.asarray(basis * np.logspace(0, 4, n) @ basis.T)
+    return lambda x: 0.5 * x @ (matrix @ x), jnp.ones(n)
+
+
+def run_times() -> Iterator[list[Any]]:
+    quadratic, liarwhd = problems.perturbed_quadratic(10_000), problems.liarwhd(10**6)
+    for name, fun, x0, gtol, order, methods in [
+        ("Perturbed Quadratic, n = 1e4", quadratic.fun, quadratic.x0, 1e-6, 2, ("auto", "aadqn")),
+        ("LIARWHD, n = 1e6", liarwhd.fun, liarwhd.x0, 1e-4, np.inf, ("auto",)),
+        ("Rotated quadratic, n = 500", *rotated_quadratic(500), 1e-6, np.inf, ("auto",)),
+    ]:
+        peer = report.timed(peers.optax_lbfgs(fun, BUDGET, order), x0, gtol, seconds=3)
+        for method in methods:
+            run = report.timed(peers.ours(fun, BUDGET, order, method), x0, gtol, seconds=3)
+            assert run.output.claimed and peer.output.claimed
+            times = (f"{report.milliseconds(each.seconds)} ({each.output.nfev})" for each in (run, peer))
+            yield [name, method, *times, f"{peer.seconds / run.seconds:.1f}x"]
+
+
+def first_call(make: Callable[..., peers.Solve], fun: Callable[..., Array], x0: Any) -> float:
+    def once() -> float:
+        jax.clear_caches()
+        return report.timed(make(lambda x: fun(x), 20), x0, 1e-6, seconds=1e-9).first_call
+
+    return min(once() for _ in range(2))
+
+
+def first_calls() -> Iterator[list[Any]]:
+    def by_default(fun: Callable[..., Array], budget: int) -> peers.Solve:
+        return lambda x0, gtol: jaxdqn.minimize(fun, x0, maxfev=budget).x
+
+    def over_leaves(tree: list[Array]) -> Array:
+        return sum(jnp.sum((leaf - index) ** 2) for index, leaf in enumerate(tree))
+
+    for name, fun, x0 in [
+        ("Rosenbrock, n = 10", rosenbrock, jnp.zeros(10)),
+        ("Perturbed Quadratic, n = 1e4", problems.perturbed_quadratic(1).fun, jnp.ones(10_000)),
+        ("20 leaves of 20", over_leaves, [jnp.zeros(20)] * 20),
+        ("200 leaves of 20", over_leaves, [jnp.zeros(20)] * 200),
+    ]:
+        makers = (peers.ours, by_default, functools.partial(peers.ours, method="aadqn"), peers.optax_lbfgs)
+        *seconds, peer = (first_call(make, fun, x0) for make in makers)
+        yield [name, *(f"{each:.2f} ({each / peer:.2f}x)" for each in seconds), f"{peer:.2f}"]
+
+
+def eager_overhead() -> float:
+    def solve(x0: Array) -> jaxdqn.Result:
+        return jaxdqn.minimize(rosenbrock, x0, maxiter=3)
+
+    def median_seconds(function: Callable[[Array], jaxdqn.Result], x0: Array) -> float:
+        times = []
+        for _ in range(2000):
+            began = time.perf_counter()
+            function(x0).x.block_until_ready()
+            times.append(time.perf_counter() - began)
+        return float(np.median(times))
+
+    return median_seconds(solve, jnp.zeros(4)) - median_seconds(jax.jit(solve), jnp.zeros(4))
+
+
+def per_iteration(method: str, n: int) -> tuple[float, float]:
+    """Return the seconds for an iteration, less the solve's set-up, and the peak memory in vectors."""
+    problem = problems.tridia(n)
+
+    def solve(x0: Array, maxiter: int) -> Array:
+        return jaxdqn.minimize(problem.fun, x0, method=method, maxiter=maxiter).x
+
+    compiled = jax.jit(solve).lower(problem.x0, 1).compile()
+    short, long = (report.timed(compiled, problem.x0, count, jit=False, seconds=3).seconds for count in (4, 16))
+    memory = compiled.memory_analysis()
+    return (long - short) / 12, (memory.temp_size_in_bytes + memory.output_size_in_bytes) / problem.x0.nbytes
+
+
+def copy_seconds(n: int) -> float:
+    source, target = jnp.ones(n), jnp.zeros(n)
+    copy = jax.jit(lambda source, target: target.at[:].set(source), donate_argnums=1, keep_unused=True)
+    times = []
+    for _ in range(30):
+        began = time.perf_counter()
+        target = copy(source, target).block_until_ready()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def scaling() -> Iterator[list[Any]]:
+    floor = copy_seconds(10**7)
+    for method in ("aadqn", "diagonal-lbfgs"):
+        (small, _), (large, vectors) = per_iteration(method, 10**6), per_iteration(method, 10**7)
+        times = map(report.milliseconds, (small, large))
+        yield [method, *times, f"{large / small:.1f}x", f"{large / floor:.0f}", f"{vectors:.1f}"]
+
+
+def main() -> None:
+    report.start()
+    header = ["Problem", "Method", "ms (evaluations)", "optax.lbfgs", "Speed-up"]
+    report.table("Run time", header, run_times())
+    header = ["Problem", "auto, with gtol", "auto, default test", "aadqn, with gtol", "optax.lbfgs"]
+    report.table("First call, in seconds", header, first_calls())
+    print(f"A warm eager call adds {eager_overhead() * 1e6:.0f} µs to the jitted one.\n")
+    header = ["Method", "ms at 1e6", "ms at 1e7", "Growth", "Array copies' time", "Peak vectors"]
+    report.table("One iteration on TRIDIA, with the objective", header, scaling())
+
+
+if __name__ == "__main__":
+    main()
