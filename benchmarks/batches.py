@@ -48,7 +48,11 @@ def smoothing() -> Workload:
         return jnp.sum(weights * jnp.sqrt(1 + (x - signal) ** 2)) + 2 * jnp.sum(jnp.diff(x) ** 2)
 
     rng, shape = np.random.default_rng(0), (256, 1000)
-    return Workload(fun, jnp.zeros(shape), (jnp.asarray(rng.normal(size=shape)), jnp.asarray(10 ** rng.uniform(-1, 1, shape))))
+    return Workload(
+        fun,
+        jnp.zeros(shape),
+        (jnp.asarray(rng.normal(size=shape)), jnp.asarray(10 ** rng.uniform(-1, 1, shape))),
+    )
 
 
 def stragglers() -> Workload:
@@ -101,7 +105,13 @@ def compare(title: str, work: Workload) -> float:
             run = report.timed(solve, work.x0, *work.args, seconds=1.5)
             seconds[name], nfev = run.seconds, np.asarray(run.output.nfev)
             solved = (abs(jax.vmap(jax.grad(work.fun))(run.output.x, *work.args)).max(axis=1) <= GTOL).sum()
-            yield [name, report.milliseconds(run.seconds), solved, f"{np.median(nfev):.0f}, {nfev.max()}", f"{run.cores:.1f}"]
+            yield [
+                name,
+                report.milliseconds(run.seconds),
+                solved,
+                f"{np.median(nfev):.0f}, {nfev.max()}",
+                f"{run.cores:.1f}",
+            ]
 
     report.table(title, ["Set-up", "ms", "Solved", "Evaluations: median, most", "Cores busy"], rows())
     fastest = min(time for name, time in seconds.items() if "minimize" not in name)
@@ -122,7 +132,9 @@ def scaling() -> Iterator[list[Any]]:
 def main() -> None:
     report.start()
     ratios = [compare(title, make()) for title, make in WORKLOADS.items()]
-    print(f"vmap of minimize against vmap of optax.lbfgs, geometric mean: {report.geometric_mean(ratios):.1f}x\n")
+    print(
+        f"vmap of minimize against vmap of optax.lbfgs, geometric mean: {report.geometric_mean(ratios):.1f}x\n"
+    )
     report.table("Many decay fits", ["Fits", "Seconds", "Solved", "MB beyond inputs and outputs"], scaling())
 
 

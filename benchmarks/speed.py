@@ -90,7 +90,9 @@ def per_iteration(method: str, n: int) -> tuple[float, float]:
         return jaxdqn.minimize(problem.fun, x0, method=method, maxiter=maxiter).x
 
     compiled = jax.jit(solve).lower(problem.x0, 1).compile()
-    short, long = (report.timed(compiled, problem.x0, count, jit=False, seconds=3).seconds for count in (4, 16))
+    short, long = (
+        report.timed(compiled, problem.x0, count, jit=False, seconds=3).seconds for count in (4, 16)
+    )
     memory = compiled.memory_analysis()
     return (long - short) / 12, (memory.temp_size_in_bytes + memory.output_size_in_bytes) / problem.x0.nbytes
 

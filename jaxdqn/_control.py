@@ -11,6 +11,8 @@ from ._packing import Packed, Packing
 
 Tree = TypeVar("Tree")
 
+_WORTH_ORDERING = 30_000
+
 
 def select(flag: Array, if_true: Tree, if_false: Tree) -> Tree:
     """Choose between two pytrees. Leaves that they share cost nothing."""
@@ -43,6 +45,20 @@ def _on_packed(change: Callable[[Any], Any], packing: Packing) -> Callable[[Pack
         return jax.tree.map(lambda a, b: vary(a, varying_axes(b)), new, old) if inside_shard_map() else new
 
     return changed
+
+
+def after(tree: Any, flag: Array) -> Array:
+    """Return the flag, but only once the tree's vectors are computed.
+
+    XLA overwrites an array in place only if all its readers provably come first; else it keeps a copy.
+    """
+    if jax.device_count() > 1:  # reading one entry of a sharded array would take communication
+        return flag
+    for leaf in jax.tree.leaves(tree):
+        if leaf.size >= _WORTH_ORDERING:
+            entry = leaf[(0,) * leaf.ndim]
+            flag &= (entry == entry) | (entry != entry)
+    return flag
 
 
 def across_lanes(reduce: Callable[..., Array]) -> Callable[[Array], Array]:

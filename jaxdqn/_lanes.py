@@ -44,7 +44,9 @@ def solve_one(task: Task, problem: Problem) -> Outcome:
         batch = Batch(tuple(0 if flag else None for flag in jax.tree.leaves(batched)))
         lanes = default_lanes(task, batch.pick(problems, 0)) if count else 0
         if count > lanes:
-            outcomes = solve_all(task, lambda index: batch.pick(problems, index), count, lanes, keep_state=True)
+            outcomes = solve_all(
+                task, lambda index: batch.pick(problems, index), count, lanes, keep_state=True
+            )
         else:
             outcomes = jax.vmap(unpacked()(alone), in_axes=(batch.in_axes(problems),))(problems)
         return outcomes, jax.tree.map(lambda _: True, outcomes)
@@ -112,7 +114,9 @@ def solve_all(
     if narrow >= _FEWEST_LANES:
         queue = work_until(narrow, queue)
         busy = jnp.argsort(queue.index)[:narrow]
-        queue = queue._replace(runs=jax.tree.map(lambda leaf: leaf[busy], queue.runs), index=queue.index[busy])
+        queue = queue._replace(
+            runs=jax.tree.map(lambda leaf: leaf[busy], queue.runs), index=queue.index[busy]
+        )
     return work_until(0, queue).outcomes
 
 

@@ -71,7 +71,9 @@ class Task:
         captured = self.captured if problem.captured is None else problem.captured
         if problem.mask is None:
             return Data(problem.operands, captured, None, None)
-        return Data(problem.operands, captured, self.layout.pack_mask(problem.mask), self.layout.pack(problem.x0))
+        return Data(
+            problem.operands, captured, self.layout.pack_mask(problem.mask), self.layout.pack(problem.x0)
+        )
 
     def _start(self, problem: Problem) -> Vector:
         return vary(lax.stop_gradient(self.data(problem).restrict(self.layout.pack(problem.x0))), self.axes)

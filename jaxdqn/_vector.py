@@ -71,13 +71,17 @@ def _reduce(within: Callable[..., Array], between: Callable[..., Array], *vector
     return functools.reduce(between, map(within, *map(jax.tree.leaves, vectors)))
 
 
-# XLA's CPU back end spends three kernels on each sum of a short vector; one joint pass spends one on all.
-_SHORT_VECTOR = 4096
+_ROW = 1000  # a long vector is summed in rows, since one running sum would lose digits
 
 
-def _reduce_jointly(arrays: Sequence[Array], pair: Callable[..., Array], axes: Sequence[int]) -> Sequence[Array]:
+def _reduce_jointly(
+    arrays: Sequence[Array], pair: Callable[..., Array], axes: Sequence[int]
+) -> Sequence[Array]:
+    """One kernel, into which the operands fuse. On CPU, XLA gives each lone sum a temporary array."""
     zeros = (np.zeros((), arrays[0].dtype),) * len(arrays)
-    results: Sequence[Array] = lax.reduce(tuple(arrays), zeros, lambda a, b: tuple(map(pair, a, b)), tuple(axes))
+    results: Sequence[Array] = lax.reduce(
+        tuple(arrays), zeros, lambda a, b: tuple(map(pair, a, b)), tuple(axes)
+    )
     return results
 
 
@@ -88,9 +92,12 @@ def _reduce_each(
 
     def within(*parts: Array) -> Sequence[Array]:
         # A joint reduction over shards would gather the shards' results.
-        if len(parts) == 1 or parts[0].size >= _SHORT_VECTOR or jax.device_count() > 1:
+        if len(parts) == 1 or jax.device_count() > 1:
             return list(map(alone, parts))
-        return _reduce_jointly(parts, pair, range(parts[0].ndim))
+        if parts[0].size <= 4 * _ROW:
+            return _reduce_jointly(parts, pair, range(parts[0].ndim))
+        rows = [jnp.pad(part.ravel(), (0, -part.size % _ROW)).reshape(-1, _ROW) for part in parts]
+        return list(map(alone, _reduce_jointly(rows, pair, (1,))))
 
     by_block = map(within, *map(jax.tree.leaves, vectors))
     return [functools.reduce(pair, results) for results in zip(*by_block, strict=True)]
@@ -182,7 +189,9 @@ def combine(weights: Array, rows: Rows) -> Vector:
 
     def within(matrix: Array) -> Array:
         if matrix.size <= _SMALL_MATRIX:
-            return functools.reduce(operator.add, map(operator.mul, jnp.unstack(weights), jnp.unstack(matrix)))
+            return functools.reduce(
+                operator.add, map(operator.mul, jnp.unstack(weights), jnp.unstack(matrix))
+            )
         return jnp.tensordot(weights, matrix, 1, precision="highest")
 
     return jax.tree.map(within, rows)

@@ -35,7 +35,9 @@ def algorithm_1(f, g, x, steps, aitken, safeguard, trace=False, beta=0.3, sigma=
             if safeguard:
                 slope = (g(x1) - g(x0)) / (x1 - x0)
                 reach = 2 * max(abs(x0).max(), abs(x1).max())
-                x = min([x1 + np.clip(np.where(slope > 0, -g(x1) / slope, x2 - x1), -reach, reach), x1, x0], key=f)
+                x = min(
+                    [x1 + np.clip(np.where(slope > 0, -g(x1) / slope, x2 - x1), -reach, reach), x1, x0], key=f
+                )
             else:
                 x = x2 - (x1 - x2) ** 2 / (x2 - 2 * x1 + x0)
         iterates.append(x)

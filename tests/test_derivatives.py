@@ -118,7 +118,9 @@ def test_a_failed_solve_gives_nan_and_spoils_only_what_uses_it():
 
 def test_multistart_differentiates_past_a_failed_start():
     def best(t):
-        return multistart(lambda x, t: bowl(x * t), jnp.array([[9.0], [1.0]]), (t,), maxiter=jnp.array([1, 99])).x[0]
+        return multistart(
+            lambda x, t: bowl(x * t), jnp.array([[9.0], [1.0]]), (t,), maxiter=jnp.array([1, 99])
+        ).x[0]
 
     close(jax.grad(best)(2.0), -1 / 4, 1e-9)
 

@@ -45,9 +45,9 @@ class Dense:
     ) -> DenseState:
         pair, usable = secant_pair(point, trial, verdict, noise, state.last, ~state.fresh)
         state = state._replace(scale=grown(state.scale, verdict))
-        return when(any_lane(usable), lambda old: select(usable, self._remember(old, pair), old), state)
+        return when(any_lane(usable), lambda old: self._remember(old, pair, usable), state)
 
-    def _remember(self, state: DenseState, pair: Pair) -> DenseState:
+    def _remember(self, state: DenseState, pair: Pair, usable: Array) -> DenseState:
         s, y = pair
         mapped, predicted = vec.project_each([state.unexplored, state.learned], y)
         mapped, predicted = jnp.where(state.fresh, y, mapped), jnp.where(state.fresh, 0, predicted)
@@ -59,10 +59,10 @@ class Dense:
             jnp.outer(correction, s) + jnp.outer(s, correction)
         )
 
-        diagonal, s_scaled, y_scaled = state.diagonal.update(pair, state.fresh)
-        return DenseState(
-            unexplored, learned, pair, diagonal, secant_ratio(s_scaled, y_scaled), jnp.bool_(False)
-        )
+        diagonal, s_scaled, y_scaled = state.diagonal.update(pair, state.fresh, usable)
+        scale = secant_ratio(s_scaled, y_scaled)
+        updated = DenseState(unexplored, learned, pair, diagonal, scale, jnp.bool_(False))
+        return select(usable, updated, state._replace(diagonal=diagonal))
 
     def forget(self, state: DenseState) -> DenseState:
         return state._replace(fresh=jnp.bool_(True))

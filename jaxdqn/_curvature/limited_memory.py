@@ -71,9 +71,9 @@ class LimitedMemory:
         column = jnp.where(replaced, 1, -vec.project(kept, vec.project(steps, pair.y)))
         coupling = jnp.where(replaced[None], column[:, None], kept)
 
-        diagonal, _, y_scaled = state.diagonal.update(pair, state.fresh)
+        diagonal, _, y_scaled = state.diagonal.update(pair, state.fresh, usable)
         updated = LimitedMemoryState(steps, changes, coupling, slot, diagonal, 1 / y_scaled, jnp.bool_(False))
-        return select(usable, updated, state._replace(steps=steps, changes=changes))
+        return select(usable, updated, state._replace(steps=steps, changes=changes, diagonal=diagonal))
 
     def forget(self, state: LimitedMemoryState) -> LimitedMemoryState:
         return state._replace(fresh=jnp.bool_(True))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import _vector as vec
+from .._control import select
 from .._vector import Vector
 from .pair import Pair
 
@@ -37,7 +38,7 @@ class SecantDiagonal(NamedTuple):
     def gated(self) -> Vector:
         return vec.where(self.trusted, self.ratio, 1)
 
-    def update(self, pair: Pair, fresh: Array) -> tuple["SecantDiagonal", Array, Array]:
+    def update(self, pair: Pair, fresh: Array, usable: Array) -> tuple["SecantDiagonal", Array, Array]:
         """Score D on a pair that it has not seen, then learn from it. Also return sᵀD⁻¹s and yᵀDy."""
         s_squared, y_squared = pair.s * pair.s, pair.y * pair.y
         s_total, y_total, s_scaled, y_scaled = vec.totals(
@@ -59,5 +60,6 @@ class SecantDiagonal(NamedTuple):
             jnp.where(fresh, identity_misfit, GATE_DECAY * self.misfit + misfit),
             jnp.where(fresh, 0, GATE_DECAY * self.identity_misfit) + identity_misfit,
         )
-        s_scaled, y_scaled = vec.totals(s_squared / new.gated, y_squared * new.gated)
-        return new, s_scaled, y_scaled
+        new = select(usable, new, self)
+        s_scaled, y_scaled = vec.totals(s_squared / new.ratio, y_squared * new.ratio)
+        return new, jnp.where(new.trusted, s_scaled, s_total), jnp.where(new.trusted, y_scaled, y_total)

@@ -68,7 +68,9 @@ class WeakSecant:
         if not self.safeguard:
             updated = weak_secant_update(state.diagonal, step, grad_change, self.trace)
             return WeakSecantState(updated, jnp.bool_(False))
-        overall = vec.norm(grad_change) / vec.norm(step)
+        longest, steepest = map(vec.reciprocal, vec.max_abs_each(step, grad_change))
+        s_total, y_total = vec.totals((step * longest) ** 2, (grad_change * steepest) ** 2)
+        overall = jnp.sqrt(y_total / s_total) * (longest / steepest)
         diagonal = vec.where(state.fresh, overall, state.diagonal)
         diagonal = weak_secant_update(diagonal, step, grad_change, self.trace)
         diagonal = vec.where(diagonal > LEAST_CURVATURE * overall, diagonal, overall)

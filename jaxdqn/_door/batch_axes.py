@@ -25,7 +25,9 @@ class Batch:
         return structure.unflatten([shared(leaf) if axis is None else batched(leaf) for leaf, axis in pairs])
 
     def pick(self, problems: Problem, index: Any) -> Problem:
-        one: Problem = self.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False), problems)
+        one: Problem = self.map(
+            lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False), problems
+        )
         return one
 
     def in_axes(self, problems: Problem) -> Any:

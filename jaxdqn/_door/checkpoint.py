@@ -65,7 +65,9 @@ def restore(method: str, stored: Mapping[str, Any], template: Tree) -> Tree:
         raise ValueError(
             f"state comes from {method!r} with other options or another x0: the two differ in {different[0]}"
         )
-    return jax.tree.structure(template).unflatten([_placed_like(leaf, stored[key]) for key, leaf in wanted.items()])
+    return jax.tree.structure(template).unflatten(
+        [_placed_like(leaf, stored[key]) for key, leaf in wanted.items()]
+    )
 
 
 def _placed_like(template: Array, stored: Any) -> Array:

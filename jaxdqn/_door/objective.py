@@ -45,7 +45,10 @@ class Objective:
 
     @classmethod
     def trace(
-        cls, function: Callable[[Vector, list[Array]], tuple[Outputs, Vector]], x: Vector, operands: list[Array]
+        cls,
+        function: Callable[[Vector, list[Array]], tuple[Outputs, Vector]],
+        x: Vector,
+        operands: list[Array],
     ) -> tuple["Objective", list[Array]]:
         """Return the objective, and the traced values that it closes over."""
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(x, operands)
@@ -62,9 +65,7 @@ class Objective:
     def __call__(self, data: Data, x: Vector) -> tuple[Outputs, Vector]:
         captured = iter(data.captured)
         consts = [next(captured) if const is None else const for const in self.constants]
-        flat = jax.core.eval_jaxpr(
-            self.jaxpr, consts, *jax.tree.leaves((data.complete(x), data.operands))
-        )
+        flat = jax.core.eval_jaxpr(self.jaxpr, consts, *jax.tree.leaves((data.complete(x), data.operands)))
         outputs, grad = jax.tree.structure(self.shapes).unflatten(flat)
         return outputs, data.restrict(grad)
 

@@ -47,8 +47,11 @@ def _split(tree: Any, is_traced: Callable[[Any, bool], bool]) -> tuple[list[Any]
     leaves, structure = jax.tree.flatten(tree)
     traced: list[bool] = []
     for node in jax.tree.leaves(tree, is_leaf=callable):
-        is_module = callable(node) and not isinstance(node, jax.tree_util.Partial)
-        traced.extend(is_traced(leaf, is_module) for leaf in jax.tree.leaves(node))
+        if callable(node):
+            is_module = not isinstance(node, jax.tree_util.Partial)
+            traced.extend(is_traced(leaf, is_module) for leaf in jax.tree.leaves(node))
+        else:
+            traced.append(is_traced(node, False))
     slots = tuple(None if flag else Static(leaf) for leaf, flag in zip(leaves, traced, strict=True))
     return [leaf for leaf, flag in zip(leaves, traced, strict=True) if flag], Skeleton(structure, slots)
 

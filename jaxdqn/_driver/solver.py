@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .. import _vector as vec
-from .._control import any_lane, select, when
+from .._control import after, any_lane, select, when
 from .._protocol import Method, Point, Slopes, Verdict
 from .._status import Status
 from .._vector import Vector
@@ -78,7 +79,9 @@ class Solver:
 
         verdict = Verdict(ruling.take, ruling.learn, ruling.done, ruling.retreat, ruling.before, ruling.after)
         method = self.method.learn(state.method, point, trial, verdict, ruling.noise)
-        point = select(ruling.take, trial, point)
+        # A method with a history needs more room to learn, so there it is better to let the trial go early.
+        lean = all(leaf.size <= vec.size(point.x) for leaf in jax.tree.leaves(method))
+        point = select(after(method, ruling.take) if lean else ruling.take, trial, point)
         if best is not None and state.best is not None:
             best = state.best.with_arrays_of(select(ruling.keep, trial, best))
             point = select(ruling.retreat, best, point)
