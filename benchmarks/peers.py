@@ -41,8 +41,8 @@ def ours(fun: Objective, budget: int, order: float = np.inf, method: Any = "auto
     return solve
 
 
-def optax_lbfgs(fun: Objective, budget: int, order: float = np.inf, make: Any = optax.lbfgs) -> Solve:
-    """The loop from optax's manual, which reuses the line search's last value and gradient."""
+def optax_lbfgs(fun: Objective, budget: int, order: float = np.inf, make: Any = optax.lbfgs, goal: Any = -np.inf) -> Solve:
+    """The loop from optax's manual, which reuses the search's last evaluation. It also stops at f ≤ goal."""
     optimiser = make()
 
     def evaluations(state: Any) -> Array:
@@ -61,7 +61,8 @@ def optax_lbfgs(fun: Objective, budget: int, order: float = np.inf, make: Any = 
 
         def unfinished(carry: Any) -> Array:
             _, state, nfev, nit = carry
-            return (nit == 0) | ((grad_norm(optax.tree.get(state, "grad"), order) > gtol) & (nfev < budget))
+            far = (grad_norm(optax.tree.get(state, "grad"), order) > gtol) & (optax.tree.get(state, "value") > goal)
+            return (nit == 0) | (far & (nfev < budget))
 
         x, state, nfev, nit = jax.lax.while_loop(unfinished, step, (x0, optimiser.init(x0), 1, 0))
         return Answer(x, nfev, nit, grad_norm(optax.tree.get(state, "grad"), order) <= gtol)

@@ -3,8 +3,8 @@
 import functools
 import inspect
 import warnings
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array
 
 from ._checks import check_between, check_callable
+from ._door.host_objective import HostObjective
 from ._driver.limits import DEFAULT_MAXITER, Limits
 from ._driver.referee import Referee
-from ._driver.run import RUNNING, Run
+from ._driver.run import Run
 from ._driver.solver import Solver
 from ._methods.options import Options, check_method, resolve
 from ._packing import Packing
@@ -26,6 +27,14 @@ if TYPE_CHECKING:
 
 _EPS = float(np.finfo(float).eps)
 _DIFFERENCE_GTOL = 1e-5  # SciPy's default too: differences carry too much noise for a test at rounding
+_MESSAGES = MESSAGES | {
+    Status.MAXITER: "Stopped at maxiter iterations.",
+    Status.MAXFEV: "Stopped at maxfev evaluations.",
+    Status.PRECISION: (
+        "Floating-point precision, or a kink in f, stops progress before the test holds. Loosen the "
+        "tolerance, or pass an exact jac."
+    ),
+}
 
 
 def scipy_method(
@@ -57,7 +66,7 @@ def scipy_method(
 
     `options` takes `method` and the tolerances and budgets of `jaxdqn.minimize`, and SciPy's `maxfun`
     (for `maxfev`), `eps` (the finite-difference step) and `disp`. `tol` sets `gtol`. Without `jac`,
-    `gtol` defaults to 1e-5, and `nfev` counts the differences' calls too.
+    `gtol` defaults to 1e-5·min(1, ‖g₀‖∞), and `nfev` counts the differences' calls too.
 
     Example:
         >>> import scipy.optimize as so, jaxdqn
@@ -81,66 +90,15 @@ def scipy_method(
     if x0.ndim != 1 or x0.size == 0 or x0.dtype.kind not in "fiu":
         raise ValueError(f"x0 must be a vector of real numbers; got {x0.dtype} of shape {x0.shape}")
 
-    objective = _HostObjective(fun, jac, args if isinstance(args, tuple) else (args,), eps)
-    gtol = next((given for given in (gtol, tol) if given is not None), None if jac else _DIFFERENCE_GTOL)
+    objective = HostObjective(fun, jac, args if isinstance(args, tuple) else (args,), eps)
+    gtol = tol if gtol is None else gtol
     limits = Limits(gtol, xtol, xrtol, ftol, frtol, maxiter, maxfun if maxfev is None else maxfev).checked()
     with jax.enable_x64(True):
-        result = _solve(objective, x0.astype(float), resolve(method, x0.size), float(norm), limits, callback)
+        report = _solve(objective, x0.astype(float), resolve(method, x0.size), float(norm), limits, callback)
+    result = _as_result(report, objective)
     if disp:
         print(f"{result.message}\nf = {result.fun:.8g} after {result.nit} iterations and {result.nfev} calls")
     return result
-
-
-class _HostObjective:
-    def __init__(self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], step: float | None) -> None:
-        self._fun, self._jac, self._args, self._step = fun, jac, args, step
-        self.calls = 0
-        self.central = False
-
-    @property
-    def uses_differences(self) -> bool:
-        return not self._jac
-
-    def cost(self, size: int) -> int:
-        """Return the calls that one value and gradient take."""
-        return 1 + self.uses_differences * size * (1 + self.central)
-
-    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        if self._jac is True:
-            self.calls += 1
-            returned, grad = self._fun(x.copy(), *self._args)
-            value = _as_scalar(returned)
-        else:
-            value = self.value(x)
-            grad = self._jac(x.copy(), *self._args) if self._jac else self._differences(x, value)
-        grad = np.array(grad, float, ndmin=1)
-        if grad.shape != x.shape:
-            raise ValueError(f"jac must give a gradient of shape {x.shape}; got {grad.shape}")
-        return value, grad
-
-    def value(self, x: np.ndarray) -> float:
-        self.calls += 1
-        return _as_scalar(self._fun(x.copy(), *self._args))
-
-    def _differences(self, x: np.ndarray, value: float) -> np.ndarray:
-        from scipy.optimize import approx_fprime
-
-        if not np.isfinite(value):
-            return np.full_like(x, np.nan)
-        step = self._step or _EPS ** (1 / 3 if self.central else 1 / 2) * np.maximum(1, abs(x))
-
-        def one_sided(step: Any) -> np.ndarray:
-            return np.asarray(
-                approx_fprime(x, lambda z: value if np.array_equal(z, x) else self.value(z), step)
-            )
-
-        return (one_sided(step) + one_sided(-step)) / 2 if self.central else one_sided(step)
-
-
-def _as_scalar(value: Any) -> float:
-    if np.size(value) != 1 or np.iscomplexobj(value):
-        raise ValueError(f"fun must return a real scalar; got shape {np.shape(value)}")
-    return float(np.asarray(value).item())
 
 
 def _solver(options: Options, norm: float, limits: Limits, x: Array) -> Solver:
@@ -166,61 +124,68 @@ def _step(options: Options, norm: float, limits: Limits, packed: Any, evaluated:
     return packing.pack(run), jnp.concatenate([head, answer.x, answer.grad, following])
 
 
-def _solve(
-    objective: _HostObjective, x: np.ndarray, options: Options, norm: float, limits: Limits, callback: Any
-) -> "OptimizeResult":
+class _Report(NamedTuple):
+    status: Status
+    nit: int
+    value: float
+    x: np.ndarray
+    grad: np.ndarray
+
+
+def _reports(objective: HostObjective, x: np.ndarray, options: Options, norm: float, limits: Limits) -> Iterator[_Report]:
+    """Yield the best point so far after each evaluation, to the end of one run."""
+    value, grad = objective(x)
+    if limits.gtol is None and objective.uses_differences:
+        limits = limits._replace(gtol=_DIFFERENCE_GTOL * min(1.0, float(np.max(abs(grad)))))
+    packed = _begin(options, norm, limits, x)
+    while True:
+        packed, numbers = _step(options, norm, limits, packed, np.concatenate([[value], x, grad]))
+        numbers = np.array(numbers)
+        best, best_grad, x = numbers[3:].reshape(3, -1)
+        status = Status(int(numbers[0]))
+        if status == Status.RUNNING and objective.calls + objective.cost(x.size) > limits.maxfev:
+            status = Status.MAXFEV
+        yield _Report(status, int(numbers[1]), float(numbers[2]), best, best_grad)
+        if status != Status.RUNNING:
+            return
+        value, grad = objective(x)
+
+
+def _solve(objective: HostObjective, x: np.ndarray, options: Options, norm: float, limits: Limits, callback: Any) -> _Report:
+    if objective.cost(x.size) > limits.maxfev:
+        raise ValueError(f"maxfev must allow the {objective.cost(x.size)} calls of one finite-difference gradient")
+    nit = 0
+    for report in _reports(objective, x, options, norm, limits):
+        if report.nit > nit and _wants_to_stop(callback, report) and report.status == Status.RUNNING:
+            return report._replace(status=Status.CALLBACK)
+        nit = report.nit
+    if not (objective.uses_differences and report.status in (Status.PRECISION, Status.NO_DESCENT)):
+        return report
+
+    # A start near the solution makes the default stricter than differences can meet.
+    if limits.gtol is None:
+        limits = limits._replace(gtol=_DIFFERENCE_GTOL)
+    if objective.central or objective.calls + 2 * objective.cost(x.size) > limits.maxfev:
+        return report
+    objective.central = True  # forward differences are biased
+    rest = _solve(objective, report.x, options, norm, limits._replace(maxiter=limits.maxiter - nit), callback)
+    return rest._replace(nit=nit + rest.nit)
+
+
+def _wants_to_stop(callback: Any, report: _Report) -> bool:
+    """Call back in either of SciPy's two styles."""
     from scipy.optimize import OptimizeResult
 
-    wants_result = callback is not None and _parameter_names(callback) == {"intermediate_result"}
-    if objective.cost(x.size) > limits.maxfev:
-        raise ValueError(
-            f"maxfev must allow the {objective.cost(x.size)} calls of one finite-difference gradient"
-        )
-    packed, status, nit, earlier, gradients = _begin(options, norm, limits, x), RUNNING, 0, 0, 0
-    while status == RUNNING:
-        value, grad = objective(x)
-        gradients += 1
-        packed, report = _step(options, norm, limits, packed, np.concatenate([[value], x, grad]))
-        report = np.array(report)
-        best, best_grad, x = report[3:].reshape(3, -1)
-        status, value, advanced = int(report[0]), float(report[2]), earlier + int(report[1]) > nit
-        nit += advanced
-        if (
-            status in (Status.PRECISION, Status.NO_DESCENT)
-            and objective.uses_differences
-            and not objective.central
-        ):
-            # Forward differences are biased, so go on from here with central ones.
-            objective.central, status, x, earlier = True, RUNNING, best, nit
-            limits = limits._replace(maxiter=limits.maxiter - nit)
-            packed = _begin(options, norm, limits, x)
-        if advanced and callback is not None:
-            try:
-                if wants_result:
-                    callback(intermediate_result=OptimizeResult(x=best.copy(), fun=value, nit=nit))
-                else:
-                    callback(best.copy())
-            except StopIteration:
-                status = Status.CALLBACK if status == RUNNING else status
-        if status == RUNNING and objective.calls + objective.cost(x.size) > limits.maxfev:
-            status = Status.MAXFEV
-    ended = Status(status)
-    message = MESSAGES[ended].replace(", or go on with state=res.state", "")
-    if ended == Status.PRECISION:
-        message = message.partition(", or solve in float64")[0] + (
-            ", or pass jac." if objective.uses_differences else "."
-        )
-    return OptimizeResult(
-        x=best,
-        fun=value,
-        jac=best_grad,
-        success=ended <= Status.FTOL,
-        status=0 if ended <= Status.FTOL else int(ended),
-        message=message,
-        nit=nit,
-        nfev=objective.calls,
-        njev=gradients,
-    )
+    if callback is None:
+        return False
+    try:
+        if _parameter_names(callback) == {"intermediate_result"}:
+            callback(intermediate_result=OptimizeResult(x=report.x.copy(), fun=report.value))
+        else:
+            callback(report.x.copy())
+    except StopIteration:
+        return True
+    return False
 
 
 def _parameter_names(function: Callable[..., Any]) -> set[str]:
@@ -228,3 +193,20 @@ def _parameter_names(function: Callable[..., Any]) -> set[str]:
         return set(inspect.signature(function).parameters)
     except ValueError:  # some built-ins have no signature
         return set()
+
+
+def _as_result(report: _Report, objective: HostObjective) -> "OptimizeResult":
+    from scipy.optimize import OptimizeResult
+
+    success = report.status <= Status.FTOL
+    return OptimizeResult(
+        x=report.x,
+        fun=report.value,
+        jac=report.grad,
+        success=success,
+        status=0 if success else int(report.status),
+        message=_MESSAGES[report.status],
+        nit=report.nit,
+        nfev=objective.calls,
+        njev=objective.gradients,
+    )

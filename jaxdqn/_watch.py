@@ -1,13 +1,14 @@
 """Show a running solve to the host: the user's callback and the progress bar."""
 
 import sys
+import threading
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.experimental import io_callback
 
 from ._control import across_lanes
@@ -19,6 +20,7 @@ from ._extras import require
 from ._result import Result
 from ._status import Status
 
+_BAR_LOCK = threading.Lock()  # each device calls back from its own thread
 _sum_lanes, _max_lanes = across_lanes(jnp.sum), across_lanes(jnp.max)
 
 
@@ -28,21 +30,28 @@ class ProgressBar:
     def __init__(self) -> None:
         self._tqdm = require("tqdm.auto", "progress", "progress=True").tqdm
         self._bar: Any = None
+        self._finished: dict[int, int] = {}  # by shard
 
     def show(self, finished: Any, total: Any, nit: Array, value: Array, grad_norm: Array) -> None:
-        io_callback(self._update, None, finished, total, nit, value, grad_norm)
+        """Inside `shard_map` the counts are each shard's own, and the bar adds up those of this process."""
+        axes = jax.sharding.get_abstract_mesh().manual_axes
+        shard = lax.axis_index(axes) if axes else 0
+        shards = max(1, lax.axis_size(axes) // jax.process_count()) if axes else 1
+        io_callback(self._update, None, shard, finished, total * shards, nit, value, grad_norm)
 
     def _update(self, *numbers: Array) -> None:
-        finished, total, nit, value, grad_norm = (np.asarray(number).item() for number in numbers)
-        if self._bar is None:
-            counted = {"total": total, "unit": "problem"} if total > 1 else {}
-            self._bar = self._tqdm(desc="minimize", file=sys.stderr, **counted)
-        worst = "max " if total > 1 else ""
-        self._bar.set_postfix_str(f"{worst}f={value:.6g}, {worst}‖g‖={grad_norm:.2e}", refresh=False)
-        self._bar.update((finished if total > 1 else nit) - self._bar.n)
-        if finished == total:
-            self._bar.close()
-            self._bar = None
+        shard, finished, total, nit, value, grad_norm = (np.asarray(number).item() for number in numbers)
+        with _BAR_LOCK:
+            if self._bar is None:
+                counted = {"total": total, "unit": "problem"} if total > 1 else {}
+                self._bar = self._tqdm(desc="minimize", file=sys.stderr, **counted)
+            self._finished[shard] = finished
+            finished, worst = sum(self._finished.values()), "max " if total > 1 else ""
+            self._bar.set_postfix_str(f"{worst}f={value:.6g}, {worst}‖g‖={grad_norm:.2e}", refresh=False)
+            self._bar.update((finished if total > 1 else nit) - self._bar.n)
+            if finished >= total:
+                self._bar.close()
+                self._bar, self._finished = None, {}
 
 
 def watcher(plan: Plan, solver: Solver, iterate: Callable[[Run], Result], progress: bool) -> Watcher | None:

@@ -58,6 +58,13 @@ def test_a_sharded_batch_needs_no_communication(mesh):
         close(res.x, centres, 1e-10)
 
 
+def test_one_bar_counts_a_sharded_batch(mesh, capsys):
+    jax.block_until_ready(jaxdqn.minimize_batch(bowl, shard(mesh, RNG.normal(size=(8, 3))), progress=True))
+    jax.effects_barrier()
+    printed = capsys.readouterr().err
+    assert printed.count("\n") == 1 and "8/8" in printed
+
+
 def test_multistart_and_vmap_over_sharded_starts(mesh):
     starts = shard(mesh, RNG.normal(size=(8, 3)))
     with jax.set_mesh(mesh):

@@ -132,8 +132,11 @@ def test_new_values_do_not_trace_again(method):
 def test_a_rebound_closure_value_is_seen():
     centre = 1.0
 
-    def fun(x):
+    def helper(x):
         return bowl(x, centre)
+
+    def fun(x):
+        return helper(x)
 
     close(minimize(fun, 0.0).x, 1, 1e-10)
     centre = 5.0

@@ -8,6 +8,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from support import METHODS, close, rosenbrock
 
@@ -112,6 +113,31 @@ def test_default_tolerances_find_the_minimum(solve, name, dtype):
     close(res.x / unit, solution / unit + np.zeros(2), 1e-5 if dtype == "float32" else 1e-12)
     assert res.x.dtype == dtype
     assert_consistent(res, name)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def train(name, x0, index):
+    optimiser = getattr(jaxdqn.transforms, name)()
+
+    def step(carry, _):
+        x, state = carry
+        value, grad = optax.value_and_grad_from_state(any_case)(x, state=state, index=index)
+        updates, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=any_case, index=index)
+        return (optax.apply_updates(x, updates), state), None
+
+    return jax.lax.scan(step, (x0, optimiser.init(x0)), length=300)[0][0]
+
+
+@pytest.mark.parametrize("optimiser", ["aadqn", "diagonal_lbfgs"])
+def test_the_full_batch_optimisers(optimiser, dtype):
+    for name in SOLVABLE.keys() - {"start at a maximum"}:  # an update has no probes, so it stays there
+        solution = np.asarray(SOLVABLE[name][2], float) + np.zeros(2)
+        unit = np.where(solution == 0, 1, solution)
+        np.testing.assert_allclose(train(optimiser, *inputs(name)) / unit, solution / unit, atol=1e-4, err_msg=name)
+    for name in ("linear", "concave", "wrong gradient", "kink"):
+        x0, index = inputs(name)
+        x = train(optimiser, x0, index)
+        assert np.isfinite(x).all() and any_case(x, index) <= any_case(x0, index)
 
 
 def test_start_at_the_minimum_takes_no_iteration(solve):

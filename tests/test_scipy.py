@@ -49,6 +49,13 @@ def test_tol_and_budgets():
     assert limited.status == Status.MAXFEV and limited.nfev <= 30
 
 
+@pytest.mark.parametrize(("scale", "unit", "x0"), [(1e-10, 1, 0), (1, 1e5, 0), (1e7, 1, 0), (1, 1, 2)])
+def test_differences_in_any_units_and_from_the_solution(scale, unit, x0):
+    res = solve(lambda x: scale * np.sum((x / unit - 2) ** 2), [x0, x0])
+    assert res.success
+    close(res.x / unit, [2, 2], 1e-4)
+
+
 def test_differences_turn_central_when_forward_ones_stall():
     res = solve(lambda x: 1e4 * so.rosen(x), tol=1e-3)
     assert res.success

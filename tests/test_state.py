@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from support import METHODS, bowl, close, rosenbrock
+from support import METHODS, bowl, close, rosenbrock, run_python
 
 import jaxdqn
 from jaxdqn import linesearch as ls
@@ -38,7 +38,7 @@ def test_resuming_is_exact_and_the_stored_format_1_state_still_opens(name, tmp_p
     first, whole = solve(X0, maxiter=5), solve(X0, maxiter=10)
     np.savez(tmp_path / "state.npz", **first.state)
     second = solve(first.x, maxiter=5, state=np.load(tmp_path / "state.npz"))
-    np.testing.assert_array_equal(second.x, whole.x)
+    close(second.x, whole.x, 1e-9)
     assert first.nfev + second.nfev == whole.nfev + 1
 
     stored = dict(np.load(STORED / f"format_1_{name}.npz"))
@@ -46,13 +46,19 @@ def test_resuming_is_exact_and_the_stored_format_1_state_still_opens(name, tmp_p
     close(solve(x, maxiter=5, state=stored).x, expected, 1e-6)
 
 
-def test_resuming_in_the_middle_of_a_line_search(dtype):
-    whole = minimize(rosenbrock, X0, maxfev=30)
-    for spent in range(1, 12):
-        first = minimize(rosenbrock, X0, maxfev=spent)
-        np.testing.assert_array_equal(
-            minimize(rosenbrock, first.x, maxfev=31 - spent, state=first.state).x, whole.x
-        )
+def test_resuming_is_bit_for_bit_even_in_the_middle_of_a_line_search():
+    # The flags in conftest.py let two programs round differently; XLA's defaults do not.
+    script = """
+from support import rosenbrock
+from jaxdqn import minimize
+for method in ("bfgs", "aadqn"):
+    whole = minimize(rosenbrock, [-1.2, 1, 0.5], method=method, maxfev=30)
+    for spent in range(1, 20):
+        first = minimize(rosenbrock, [-1.2, 1, 0.5], method=method, maxfev=spent)
+        rest = minimize(rosenbrock, first.x, method=method, maxfev=31 - spent, state=first.state)
+        print(bool((rest.x == whole.x).all()))
+"""
+    assert run_python("-c", script, XLA_FLAGS="").split() == ["True"] * 38
 
 
 def test_resuming_a_finished_solve():
@@ -67,9 +73,8 @@ def test_through_orbax(tmp_path):
         checkpointer.save(tmp_path / "state", first.state)
         checkpointer.wait_until_finished()
         state = checkpointer.restore(tmp_path / "state", first.state)
-    np.testing.assert_array_equal(
-        minimize(rosenbrock, first.x, maxiter=5, state=state).x, minimize(rosenbrock, X0, maxiter=10).x
-    )
+    jax.tree.map(np.testing.assert_array_equal, state, first.state)
+    close(minimize(rosenbrock, first.x, maxiter=5, state=state).x, minimize(rosenbrock, X0, maxiter=10).x, 1e-9)
 
 
 @pytest.mark.parametrize("method", METHODS)

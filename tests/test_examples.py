@@ -1,0 +1,71 @@
+"""Every example, docstring example and block of Python in the docs is run."""
+
+import doctest
+import re
+import sys
+
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+from sklearn.datasets import load_diabetes
+from support import ROOT, run_python
+
+import jaxdqn
+
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text("utf-8")]
+
+
+def best_ridge_penalty():
+    features, targets = load_diabetes(return_X_y=True)
+    features, targets = features / features.std(axis=0), (targets - targets.mean()) / targets.std()
+
+    def error(penalty):
+        w = np.linalg.solve(features[:60].T @ features[:60] + 60 * penalty * np.eye(10), features[:60].T @ targets[:60])
+        return np.mean((features[60:] @ w - targets[60:]) ** 2)
+
+    return scipy.optimize.minimize_scalar(error, bounds=(1e-3, 10)).x
+
+
+# For each example, a figure that it prints and a test of it.
+EXAMPLES = {
+    "curve_fits": ("median error", lambda error: error < 0.03),
+    "equinox_pinn": ("largest error", lambda error: error < 1e-3),
+    "many_sizes": ("solved", lambda count: count == 10),
+    "nnx_digits": ("held-out accuracy", lambda accuracy: accuracy > 0.95),
+    "tune_ridge": ("penalty", lambda penalty: abs(penalty - best_ridge_penalty()) < 1e-4),
+}
+
+
+@pytest.mark.parametrize("name", sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"demo"}))
+def test_example(name, tmp_path):
+    label, is_right = EXAMPLES[name]
+    printed = run_python(ROOT / f"examples/{name}.py", cwd=tmp_path)
+    assert is_right(float(re.search(f"{label}: (.*)", printed)[1])), printed
+
+
+def test_demo():
+    printed = run_python("examples/demo.py")
+    assert printed.count("success True") == 2 and "True (CONVERGED)" in printed
+    assert "success: 500 of 500" in printed and printed.count("starts end at") == 4
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_in_the_docs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+    with jax.enable_x64(False):
+        exec(compile(code, page.name, "exec"), {"__name__": "docs"})
+
+
+def test_docstring_examples():
+    assert jaxdqn.transforms
+    modules = [module for name, module in sys.modules.items() if name.startswith("jaxdqn.")]
+    failed, attempted = np.sum([doctest.testmod(module)[:2] for module in modules], axis=0)
+    assert attempted > 10 and not failed
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
+        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"

@@ -1,0 +1,54 @@
+"""What is exported must keep working, so it is pinned. Add to api.txt; never change or remove a line."""
+
+import dataclasses
+import enum
+import inspect
+import zipfile
+
+from support import ROOT, run_python
+
+import jaxdqn
+
+
+def describe(name, item):
+    if inspect.ismodule(item):
+        for member in item.__all__:
+            yield from describe(f"{name}.{member}", getattr(item, member))
+    elif isinstance(item, enum.EnumMeta):
+        yield from (f"{name}.{member.name} = {member.value}" for member in item)
+    elif callable(item):
+        for position, parameter in enumerate(inspect.signature(item).parameters.values()):
+            place = "keyword" if parameter.kind >= parameter.KEYWORD_ONLY else position
+            default = parameter.default
+            shown = type(default).__name__ if dataclasses.is_dataclass(default) else repr(default)
+            yield f"{name}({place}: {parameter.name}{'' if default is parameter.empty else f' = {shown}'})"
+        if not inspect.signature(item).parameters:
+            yield f"{name}()"
+    else:
+        yield name
+
+
+def test_exported_names_and_signatures():
+    assert list(describe("jaxdqn", jaxdqn)) == (ROOT / "tests/api.txt").read_text().splitlines()
+
+
+def test_the_reference_names_every_export():
+    reference = (ROOT / "docs/api.md").read_text("utf-8")
+    for module in (jaxdqn, jaxdqn.linesearch, jaxdqn.transforms, jaxdqn.problems, jaxdqn.plot):
+        assert [name for name in module.__all__ if name not in reference] == []
+
+
+def test_the_wheel_works_outside_the_checkout_and_its_import_changes_nothing(tmp_path):
+    run_python("-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert "jaxdqn/py.typed" in wheel.namelist()
+        wheel.extractall(tmp_path / "site")
+    script = """
+import jax
+settings = dict(jax.config.values)
+import jaxdqn, jaxdqn.transforms
+assert "site" in jaxdqn.__file__ and all(jax.config.values[key] == value for key, value in settings.items())
+jax.config.update("jax_num_cpu_devices", 2)  # refused once a back end has started
+print(round(float(jaxdqn.minimize(lambda x: (x - 3) ** 2, 0.0, method="dqn").x), 4))
+"""
+    assert run_python("-c", script, cwd=tmp_path, PYTHONPATH=str(tmp_path / "site")) == "3.0\n"
