@@ -107,7 +107,7 @@ def ratio(records: Records, key: str, solver: str, other: str, names: list[str])
 
 def ends_higher(records: Records, solver: str, name: str) -> bool:
     best = np.nanmin([found[name]["f"] for found in records.values() if name in found])
-    return not records[solver][name]["f"] <= best + 1e-4 * max(1, abs(best))
+    return not records[solver][name]["f"] <= float(best) + 1e-4 * max(1, abs(float(best)))
 
 
 def speed_up(records: Records, names: list[str]) -> list[Any]:

@@ -73,12 +73,14 @@ class Referee:
                 state.probes, state.point, trial, readings.response, bar, self.slack(state)
             )
             state = state._replace(probes=check)
-        holds = (starting | verdict.take) & self._gradient_test(readings)
-        take = starting | verdict.take | finding.jump
-        done = verdict.done | finding.jump | (verdict.take & holds)
+        # At the rounding floor a search may refuse the very point that passes the test.
+        level_with = searching & (abs(trial.value - state.point.value) <= bar.noise) & (trial.value <= bar.ceiling)
+        holds = (starting | verdict.take | level_with) & self._gradient_test(readings)
+        take = starting | verdict.take | finding.jump | holds
+        done = verdict.done | finding.jump | (holds & ~starting)
         keep = starting | holds | (take & (trial.value <= bar.ceiling))
         state = self._move(state, trial, bar, starting, take, keep, done)
-        state, strike = self._restart_if_stalled(state, verdict.failed)
+        state, strike = self._restart_if_stalled(state, verdict.failed & ~holds)
         if self.uses_probes:
             state = self._schedule_probes(
                 state, readings, verdict.done & (state.point.value <= bar.ceiling), strike, holds
