@@ -54,14 +54,24 @@ def beside_printed(
         )
         res = curves[name] = run.output
         grad_norm = np.linalg.norm(res.jac)
-        yield [title, name, res.nit, res.nfev, report.milliseconds(run.seconds), f"{grad_norm:.1e}", f"{res.fun:.5g}"]
+        yield [
+            title,
+            name,
+            res.nit,
+            res.nfev,
+            report.milliseconds(run.seconds),
+            f"{grad_norm:.1e}",
+            f"{res.fun:.5g}",
+        ]
 
 
 def every_size() -> Iterator[list[Any]]:
     sizes = jnp.arange(200, 301)
     for problem in (make(300) for make in problems.AADQN_PAPER):
         mask = jnp.arange(300) < sizes[:, None]
-        res = jaxdqn.minimize_batch(problem.fun, problem.x0, (sizes,), in_axes=(None, 0), mask=mask, method="aadqn", lanes=1, **STOP)
+        res = jaxdqn.minimize_batch(
+            problem.fun, problem.x0, (sizes,), in_axes=(None, 0), mask=mask, method="aadqn", lanes=1, **STOP
+        )
         yield [problem.name, res.success.sum(), res.nit.min(), res.nit.max()]
 
 
@@ -78,12 +88,18 @@ def main() -> None:
         for row in beside_printed(f"n = {n}", problems.perturbed_quadratic(n), printed, curves[n])
     )
     report.table("Table 4: Perturbed Quadratic", HEADER, rows)
-    report.table("AADQN at every n from 200 to 300", ["Problem", "Solved of 101", "Fewest iterations", "Most"], every_size())
+    report.table(
+        "AADQN at every n from 200 to 300",
+        ["Problem", "Solved of 101", "Fewest iterations", "Most"],
+        every_size(),
+    )
 
     problem = problems.perturbed_quadratic(10_000)
     mine = report.timed(peers.ours(problem.fun, 3000, 2, "aadqn"), problem.x0, 1e-6, seconds=2)
     peer = report.timed(peers.optax_lbfgs(problem.fun, 3000, 2), problem.x0, 1e-6, seconds=2)
-    print(f"At n = 10000 AADQN is {peer.seconds / mine.seconds:.0f}x as fast as a compiled optax.lbfgs loop.\n")
+    print(
+        f"At n = 10000 AADQN is {peer.seconds / mine.seconds:.0f}x as fast as a compiled optax.lbfgs loop.\n"
+    )
 
     figure, axes = report.panels(4, width=3.2)
     for ax, n in zip(axes, (300, 400, 5000, 10_000), strict=True):

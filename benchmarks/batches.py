@@ -132,9 +132,8 @@ def scaling() -> Iterator[list[Any]]:
 def main() -> None:
     report.start()
     ratios = [compare(title, make()) for title, make in WORKLOADS.items()]
-    print(
-        f"vmap of minimize against vmap of optax.lbfgs, geometric mean: {report.geometric_mean(ratios):.1f}x\n"
-    )
+    each, mean = ", ".join(f"{ratio:.1f}x" for ratio in ratios), report.geometric_mean(ratios)
+    print(f"vmap of minimize against vmap of optax.lbfgs: {each}; geometric mean {mean:.1f}x\n")
     report.table("Many decay fits", ["Fits", "Seconds", "Solved", "MB beyond inputs and outputs"], scaling())
 
 

@@ -102,7 +102,8 @@ def solved(records: Records, solver: str, name: str) -> bool:
 
 def ratio(records: Records, key: str, solver: str, other: str, names: list[str]) -> str:
     both = [name for name in names if solved(records, solver, name) and solved(records, other, name)]
-    return f"{report.geometric_mean(records[solver][name][key] / records[other][name][key] for name in both):.2f}"
+    ratios = [records[solver][name][key] / records[other][name][key] for name in both]
+    return f"{report.geometric_mean(ratios):.3g}" if both else ""
 
 
 def ends_higher(records: Records, solver: str, name: str) -> bool:
@@ -122,18 +123,18 @@ def speed_up(records: Records, names: list[str]) -> list[Any]:
 
 def draw_profiles(records: Records, names: list[str]) -> None:
     """Dolan and Moré's profiles: the share of problems solved within a factor of the best solver."""
-    figure, axes = report.panels(2, width=5)
+    (figure, axes), compared = report.panels(2, width=5), [OURS, *PEERS]
     for ax, (key, label) in zip(axes, {"nfev": "evaluations", "seconds": "run time"}.items(), strict=True):
         costs = np.array(
             [
                 [records[s][name][key] if solved(records, s, name) else np.inf for name in names]
-                for s in SOLVERS
+                for s in compared
             ]
         )
         with np.errstate(invalid="ignore"):
             factors = costs / costs.min(axis=0)
         grid = np.geomspace(1, 100, 300)
-        for solver, row in zip(SOLVERS, factors, strict=True):
+        for solver, row in zip(compared, factors, strict=True):
             ax.semilogx(
                 grid,
                 (row <= grid[:, None]).mean(axis=1),
@@ -147,6 +148,8 @@ def draw_profiles(records: Records, names: list[str]) -> None:
 
 
 def summarise(records: Records) -> None:
+    if not records[OURS]:
+        return
     names = sorted(records[OURS])
     small = [name for name in names if records[OURS][name]["n"] <= 200]
     large = [name for name in names if name not in small]

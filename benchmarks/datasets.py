@@ -1,5 +1,6 @@
 """Objectives on the data sets that scikit-learn bundles."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -22,7 +23,7 @@ def init_layers(sizes: tuple[int, ...], seed: int = 0) -> list[dict[str, Array]]
     rng, spread = np.random.default_rng(seed), len(sizes) > 2
     return [
         {"w": jnp.asarray(spread * rng.normal(size=shape) / shape[0] ** 0.5), "b": jnp.zeros(shape[1])}
-        for shape in zip(sizes, sizes[1:], strict=False)
+        for shape in itertools.pairwise(sizes)
     ]
 
 

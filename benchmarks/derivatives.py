@@ -22,7 +22,9 @@ def gradient_costs() -> Iterator[list[Any]]:
     weights, signal = jnp.asarray(10 ** rng.uniform(-1, 1, N)), jnp.asarray(rng.normal(size=N))
     objectives = {
         "Perturbed Quadratic, shifted": lambda x, theta: problems.perturbed_quadratic(1).fun(x - theta),
-        "Robust smoothing": lambda x, theta: weights @ jnp.sqrt(1 + (x - theta) ** 2) + 2 * jnp.sum(jnp.diff(x) ** 2),
+        "Robust smoothing": lambda x, theta: (
+            weights @ jnp.sqrt(1 + (x - theta) ** 2) + 2 * jnp.sum(jnp.diff(x) ** 2)
+        ),
     }
     for name, fun in objectives.items():
         for gtol in (None, 1e-6):
@@ -32,7 +34,12 @@ def gradient_costs() -> Iterator[list[Any]]:
 
             solve, both = (report.timed(function, signal, seconds=1) for function in (outer, jax.grad(outer)))
             assert np.isfinite(both.output).all()
-            yield [name, gtol or "default", report.milliseconds(solve.seconds), f"{both.seconds / solve.seconds:.2f}x"]
+            yield [
+                name,
+                gtol or "default",
+                report.milliseconds(solve.seconds),
+                f"{both.seconds / solve.seconds:.2f}x",
+            ]
 
 
 def ridge(w: Array, penalty: Array, inputs: Array, targets: Array) -> Array:

@@ -53,7 +53,10 @@ def tasks() -> dict[str, Task]:
 def train(task: Task, make: Callable[..., Any]) -> tuple[np.ndarray, np.ndarray]:
     """Return, for each rate and averaged over the seeds, the training loss curve and the held-out score."""
     order = np.random.default_rng(0).permutation(len(task.targets))
-    fit, test = ((jnp.asarray(task.inputs[rows]), jnp.asarray(task.targets[rows])) for rows in np.split(order, [len(order) * 4 // 5]))
+    fit, test = (
+        (jnp.asarray(task.inputs[rows]), jnp.asarray(task.targets[rows]))
+        for rows in np.split(order, [len(order) * 4 // 5])
+    )
 
     @jax.jit
     def run(rate: float, layers: Any, batches: Array) -> tuple[Array, Array]:
@@ -61,7 +64,9 @@ def train(task: Task, make: Callable[..., Any]) -> tuple[np.ndarray, np.ndarray]
 
         def step(carry: Any, rows: Array) -> tuple[Any, None]:
             layers, state = carry
-            updates, state = optimiser.update(jax.grad(task.loss)(layers, fit[0][rows], fit[1][rows]), state, layers)
+            updates, state = optimiser.update(
+                jax.grad(task.loss)(layers, fit[0][rows], fit[1][rows]), state, layers
+            )
             return (optax.apply_updates(layers, updates), state), None
 
         def stretch(carry: Any, batches: Array) -> tuple[Any, Array]:
@@ -112,7 +117,9 @@ def compare(name: str, task: Task, curve_ax: Any, rate_ax: Any) -> Iterator[list
             f"{curves[DEFAULT_RATE, -1]:.3g}",
         ]
     curve_ax.set(title=name, xlabel="gradient evaluations", ylabel="training loss, best rate")
-    rate_ax.set(title=name, xlabel="peak learning rate", ylabel="final training loss", ylim=(goal / 20, goal * 1e4))
+    rate_ax.set(
+        title=name, xlabel="peak learning rate", ylabel="final training loss", ylim=(goal / 20, goal * 1e4)
+    )
     curve_ax.legend()
     rate_ax.legend()
 
@@ -120,7 +127,15 @@ def compare(name: str, task: Task, curve_ax: Any, rate_ax: Any) -> Iterator[list
 def main() -> None:
     report.start(x64=False)
     (curves, curve_axes), (rates, rate_axes) = report.panels(3), report.panels(3)
-    header = ["Task", "Optimiser", "Best rate", "Final loss", "Evaluations to Adam's", "Held out", "Loss at 1e-3"]
+    header = [
+        "Task",
+        "Optimiser",
+        "Best rate",
+        "Final loss",
+        "Evaluations to Adam's",
+        "Held out",
+        "Loss at 1e-3",
+    ]
     each = zip(tasks().items(), curve_axes, rate_axes, strict=True)
     report.table("Minibatch training", header, (row for item, *axes in each for row in compare(*item, *axes)))
     for sizes in ((64, 32, 10), (1000, 1000, 10)):

@@ -41,7 +41,9 @@ def ours(fun: Objective, budget: int, order: float = np.inf, method: Any = "auto
     return solve
 
 
-def optax_lbfgs(fun: Objective, budget: int, order: float = np.inf, make: Any = optax.lbfgs, goal: Any = -np.inf) -> Solve:
+def optax_lbfgs(
+    fun: Objective, budget: int, order: float = np.inf, make: Any = optax.lbfgs, goal: Any = -np.inf
+) -> Solve:
     """The loop from optax's manual, which reuses the search's last evaluation. It also stops at f ≤ goal."""
     optimiser = make()
 
@@ -61,7 +63,9 @@ def optax_lbfgs(fun: Objective, budget: int, order: float = np.inf, make: Any = 
 
         def unfinished(carry: Any) -> Array:
             _, state, nfev, nit = carry
-            far = (grad_norm(optax.tree.get(state, "grad"), order) > gtol) & (optax.tree.get(state, "value") > goal)
+            far = (grad_norm(optax.tree.get(state, "grad"), order) > gtol) & (
+                optax.tree.get(state, "value") > goal
+            )
             return (nit == 0) | (far & (nfev < budget))
 
         x, state, nfev, nit = jax.lax.while_loop(unfinished, step, (x0, optimiser.init(x0), 1, 0))

@@ -32,10 +32,15 @@ def cell(loss: Loss, run: report.Timed) -> str:
 
 
 def to_tolerance() -> Iterator[list[Any]]:
-    unscaled = {"rotated quadratic": rotated_quadratic(500), "chained Rosenbrock": (rosenbrock, jnp.resize(jnp.array([-1.2, 1]), 300))}
+    unscaled = {
+        "rotated quadratic": rotated_quadratic(500),
+        "chained Rosenbrock": (rosenbrock, jnp.resize(jnp.array([-1.2, 1]), 300)),
+    }
     for name, (loss, start) in (datasets.full_batch_tasks() | unscaled).items():
         makers = (peers.ours, peers.optax_lbfgs, peers.optimistix_lbfgs)
-        runs = [report.timed(make(loss, BUDGET), start, GTOL, seconds=0.1) for make in makers] + [by_scipy(loss, start)]
+        runs = [report.timed(make(loss, BUDGET), start, GTOL, seconds=0.1) for make in makers] + [
+            by_scipy(loss, start)
+        ]
         yield [name, ravel_pytree(start)[0].size, *(cell(loss, run) for run in runs)]
 
 
@@ -52,7 +57,12 @@ def in_float32() -> Iterator[list[Any]]:
             res = jaxdqn.minimize(loss, start)
             peer = jax.jit(peers.optax_lbfgs(loss, BUDGET))(start, 0.0)
         values = (exact(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x)) for x in (res.x, peer.x))
-        yield [name, jaxdqn.Status(int(res.status)).name, int(res.nfev), *(f"{value:.8g}" for value in values)]
+        yield [
+            name,
+            jaxdqn.Status(int(res.status)).name,
+            int(res.nfev),
+            *(f"{value:.8g}" for value in values),
+        ]
 
 
 def as_transformation() -> Iterator[list[Any]]:
@@ -62,7 +72,12 @@ def as_transformation() -> Iterator[list[Any]]:
         looped = jax.jit(peers.optax_lbfgs(loss, BUDGET, make=transforms.diagonal_lbfgs))(start, GTOL)
         peer = report.timed(peers.optax_lbfgs(loss, BUDGET), start, GTOL, seconds=0.1)
         goal = loss(peer.output.x) * (1 + 1e-9)
-        mine = report.timed(peers.optax_lbfgs(loss, BUDGET, make=transforms.diagonal_lbfgs, goal=goal), start, 0.0, seconds=0.1)
+        mine = report.timed(
+            peers.optax_lbfgs(loss, BUDGET, make=transforms.diagonal_lbfgs, goal=goal),
+            start,
+            0.0,
+            seconds=0.1,
+        )
         speed_up = f"{peer.seconds / mine.seconds:.1f}x" if loss(mine.output.x) <= goal else "not reached"
         yield [name, f"{direct.nit}, {direct.nfev}", f"{looped.nit}, {looped.nfev}", speed_up]
 

@@ -35,7 +35,7 @@ def start(x64: bool = True) -> None:
 
 
 def timed(function: Callable[..., Any], *inputs: Any, jit: bool = True, seconds: float = 0.5) -> Timed:
-    """Compile, then run for about `seconds`. A run longer than that is its own warm-up, and is not repeated."""
+    """Compile, then repeat for about `seconds`. A single run longer than that is not repeated."""
     began = time.perf_counter()
     run = jax.jit(function).lower(*inputs).compile() if jit else function
     compiled, busy, times = time.perf_counter(), time.process_time(), []

@@ -26,7 +26,12 @@ TABLE_1 = {
     "SM(1)": ["23/20 7.7e-6/8.1e-6", "8/8 4.3e-6/4.9e-6", "2/2 1.4e-6/1.5e-6", "3/2 7.1e-7/7.4e-7"],
     "SM(2)": ["21/18 7.8e-6/7.0e-6", "8/8 4.4e-6/4.8e-6", "2/2 1.4e-6/1.5e-6", "2/2 7.2e-7/7.4e-7"],
     "SM(0)": ["24/21 4.6e-6/3.9e-6", "12/11 3.2e-6/3.3e-6", "3/3 1.2e-6/1.3e-6", "2/2 7.7e-7/7.9e-7"],
-    "SGM": ["2136/2114 4.6e-6/4.6e-6", "2374/2343 1.2e-6/1.2e-6", "687/684 7.6e-7/7.6e-7", "314/314 6.1e-7/6.1e-7"],
+    "SGM": [
+        "2136/2114 4.6e-6/4.6e-6",
+        "2374/2343 1.2e-6/1.2e-6",
+        "687/684 7.6e-7/7.6e-7",
+        "314/314 6.1e-7/6.1e-7",
+    ],
     "DSM": ["1379/- 2.2e-6/-", "-/- -/-"],
     "BSM": ["107/105 4.4e-6/4.3e-6", "36/40 4.0e-6/3.5e-6"],
 }
@@ -47,7 +52,9 @@ def rows(make: Callable[[int], problems.Problem], printed: dict[str, list[str]])
             for reference in (linesearch.GuMo(), linesearch.Monotone()):
                 method = jaxdqn.SuperMemory(reference=reference, **options)
 
-                def solve(x0: jax.Array, method: Any = method, fun: Any = problem.fun) -> tuple[jax.Array, jax.Array]:
+                def solve(
+                    x0: jax.Array, method: Any = method, fun: Any = problem.fun
+                ) -> tuple[jax.Array, jax.Array]:
                     res = jaxdqn.minimize(fun, x0, method=method, gtol=1e-3, norm=2, maxiter=3000)
                     return jnp.where(res.success, res.nit, -1), res.fun
 

@@ -19,7 +19,8 @@ def large_solve() -> None:
             began = time.perf_counter()
             res = jaxdqn.minimize(problem.fun, problem.x0, method=method, gtol=1e-6, norm=2)
             success, milliseconds = bool(res.success), 1e3 * (time.perf_counter() - began)
-        print(f"  {method:6} success {success}, {res.nit} iterations, {res.nfev} evaluations, {milliseconds:.1f} ms")
+        counts = f"{res.nit} iterations, {res.nfev} evaluations"
+        print(f"  {method:6} success {success}, {counts}, {milliseconds:.1f} ms")
 
 
 def logistic_regression() -> None:

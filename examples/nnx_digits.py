@@ -16,7 +16,9 @@ fit, held_out = np.split(rng.permutation(len(labels)), [1400])
 
 rngs = nnx.Rngs(0)
 model = nnx.Sequential(nnx.Linear(64, 64, rngs=rngs), nnx.relu, nnx.Linear(64, 10, rngs=rngs))
-optimiser = nnx.Optimizer(model, jaxdqn.transforms.dqn(optax.cosine_decay_schedule(1e-2, STEPS)), wrt=nnx.Param)
+optimiser = nnx.Optimizer(
+    model, jaxdqn.transforms.dqn(optax.cosine_decay_schedule(1e-2, STEPS)), wrt=nnx.Param
+)
 
 
 @nnx.jit

@@ -50,8 +50,8 @@ def check_limit(name: str, value: Any, least: int, whole: bool = False, per_prob
     wanted = f"{name} must be a {'whole ' if whole else ''}number of at least {least}"
     if not isinstance(value, numbers.Real | np.ndarray | jax.Array) or isinstance(value, bool):
         raise TypeError(f"{wanted}; got {value!r}")
-    if np.ndim(value) > per_problem:
-        raise ValueError(f"{wanted}; got an array of shape {np.shape(value)}")
+    if len(shape := getattr(value, "shape", ())) > per_problem:
+        raise ValueError(f"{wanted}; got an array of shape {shape}")
     if not is_traced(value):
         known = np.asarray(value, float)
         if not (known >= least).all() or (whole and (known != np.floor(known)).any()):

@@ -79,7 +79,7 @@ class _Iterate(NamedTuple):
     length: Array  # pᵀD⁻¹p
     stiffest: Array  # the largest pᵀHp/pᵀD⁻¹p so far
     definite: Array
-    count: Array
+    steps: Array
 
 
 def _conjugate_gradients(
@@ -104,12 +104,12 @@ def _conjugate_gradients(
             length=misfit + carry**2 * old.length,
             stiffest=stiffest,
             definite=curvature > tolerance * stiffest * old.length,
-            count=old.count + 1,
+            steps=old.steps + 1,
         )
 
     start = _Iterate(
         vec.full_like(b, 0), b, diagonal * b, first, first, jnp.zeros_like(first), wanted, jnp.int32(0)
     )
     start = vary(start, varying_axes(start))
-    end = repeat_while(lambda it: it.definite & (it.misfit > goal) & (it.count < limit), advance, start)
+    end = repeat_while(lambda it: it.definite & (it.misfit > goal) & (it.steps < limit), advance, start)
     return end.solution, end.definite & (end.misfit <= goal)

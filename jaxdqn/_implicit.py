@@ -41,7 +41,7 @@ def _tangents(objective: Objective, eps: float, primals: Any, tangents: Any) -> 
 
     def evaluate(x: Vector, moving: dict[int, Array]) -> tuple[Outputs, Vector]:
         return objective(
-            structure.unflatten([moving.get(index, leaf) for index, leaf in enumerate(leaves)]), x
+            jax.tree.unflatten(structure, [moving.get(index, leaf) for index, leaf in enumerate(leaves)]), x
         )
 
     succeeded = hints.status <= int(Status.FTOL)

@@ -23,7 +23,7 @@ _FEWEST_LANES = 16
 
 class Queue(NamedTuple):
     runs: Run
-    index: Array  # each lane's problem; past the end once the queue is empty
+    problem: Array  # each lane's index; past the end once the queue is empty
     taken: Array
     outcomes: Outcome
 
@@ -85,15 +85,15 @@ def solve_all(
         return lambda *trees: jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], trees)))
 
     def one_round(queue: Queue) -> Queue:
-        runs = each_lane(advance)(queue.index, queue.runs)
-        ended = ~runs.running & (queue.index < count)
-        target = jnp.where(ended, queue.index, count)
+        runs = each_lane(advance)(queue.problem, queue.runs)
+        ended = ~runs.running & (queue.problem < count)
+        target = jnp.where(ended, queue.problem, count)
         outcomes = jax.tree.map(
             lambda stack, new: stack.at[target].set(new, mode="drop"),
             queue.outcomes,
-            each_lane(conclude)(queue.index, runs),
+            each_lane(conclude)(queue.problem, runs),
         )
-        index = jnp.where(ended, queue.taken + jnp.cumsum(ended, dtype=jnp.int32) - 1, queue.index)
+        index = jnp.where(ended, queue.taken + jnp.cumsum(ended, dtype=jnp.int32) - 1, queue.problem)
         taken = queue.taken + jnp.sum(ended, dtype=jnp.int32)
         if bar is not None:
             point = runs.state.point
@@ -113,9 +113,9 @@ def solve_all(
     narrow = lanes // _NARROWING
     if narrow >= _FEWEST_LANES:
         queue = work_until(narrow, queue)
-        busy = jnp.argsort(queue.index)[:narrow]
+        busy = jnp.argsort(queue.problem)[:narrow]
         queue = queue._replace(
-            runs=jax.tree.map(lambda leaf: leaf[busy], queue.runs), index=queue.index[busy]
+            runs=jax.tree.map(lambda leaf: leaf[busy], queue.runs), problem=queue.problem[busy]
         )
     return work_until(0, queue).outcomes
 

@@ -23,7 +23,7 @@ _wanted = contextvars.ContextVar("packing", default=True)
 
 @contextlib.contextmanager
 def unpacked() -> Iterator[None]:
-    """Trace without packing, for code under `vmap`, where each scalar is a row that packing would interleave."""
+    """Trace without packing: under `vmap` each scalar is a row, and packing would interleave the rows."""
     token = _wanted.set(False)
     try:
         yield
@@ -49,7 +49,7 @@ class Packing:
         ]
 
     def pack(self, tree: Any) -> Packed:
-        leaves, arrays = self._structure.flatten_up_to(tree), []
+        leaves, arrays = list[Any](jax.tree.leaves(tree)), []
         for dtype, indices in self._groups:
             entries = [
                 lax.broadcast(lax.convert_element_type(leaves[index], dtype), (1,)) for index in indices
@@ -65,4 +65,4 @@ class Packing:
             for position, index in enumerate(indices):
                 entry = lax.index_in_dim(array, position, keepdims=False)
                 leaves[index] = lax.convert_element_type(entry, self._dtypes[index])
-        return self._structure.unflatten(leaves)
+        return jax.tree.unflatten(self._structure, leaves)

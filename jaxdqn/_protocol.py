@@ -21,7 +21,7 @@ class Point(NamedTuple):
     extra: Any
 
     @classmethod
-    def at(cls, x: Vector, value: Array, grad: Vector, extra: Any = None) -> "Point":
+    def at(cls, x: Vector, value: Array | float, grad: Vector, extra: Any = None) -> "Point":
         x_max, grad_max = vec.max_abs_each(x, grad)
         return cls(x, jnp.asarray(value, x.dtype), grad, x_max, grad_max, extra)
 

@@ -14,7 +14,7 @@ from ._status import MESSAGES, Status
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     """The outcome of a solve. It is a pytree, and in a batch every array has the batch's axes in front.
 
@@ -76,7 +76,7 @@ class Result:
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MultistartResult(Result):
     """The best start's `Result`, with two more fields.
 

@@ -149,8 +149,7 @@ class _ScalarTask(Task):
             second = hess(*self.layout.unpack(x), *args)
             return jax.lax.stop_gradient(jnp.asarray(second, x.dtype).reshape(x.shape))
         evaluate = self.evaluator(problem)
-        second: Array = jax.jvp(lambda x: evaluate(x).grad, (x,), (jnp.ones_like(x),))[1]
-        return second
+        return jax.jvp(lambda x: evaluate(x).grad, (x,), (jnp.ones_like(x),))[1]
 
 
 def _solve(plan: Plan, problem: Problem) -> Result:

@@ -132,7 +132,9 @@ class _Report(NamedTuple):
     grad: np.ndarray
 
 
-def _reports(objective: HostObjective, x: np.ndarray, options: Options, norm: float, limits: Limits) -> Iterator[_Report]:
+def _reports(
+    objective: HostObjective, x: np.ndarray, options: Options, norm: float, limits: Limits
+) -> Iterator[_Report]:
     """Yield the best point so far after each evaluation, to the end of one run."""
     value, grad = objective(x)
     if limits.gtol is None and objective.uses_differences:
@@ -151,9 +153,13 @@ def _reports(objective: HostObjective, x: np.ndarray, options: Options, norm: fl
         value, grad = objective(x)
 
 
-def _solve(objective: HostObjective, x: np.ndarray, options: Options, norm: float, limits: Limits, callback: Any) -> _Report:
+def _solve(
+    objective: HostObjective, x: np.ndarray, options: Options, norm: float, limits: Limits, callback: Any
+) -> _Report:
     if objective.cost(x.size) > limits.maxfev:
-        raise ValueError(f"maxfev must allow the {objective.cost(x.size)} calls of one finite-difference gradient")
+        raise ValueError(
+            f"maxfev must allow the {objective.cost(x.size)} calls of one finite-difference gradient"
+        )
     nit = 0
     for report in _reports(objective, x, options, norm, limits):
         if report.nit > nit and _wants_to_stop(callback, report) and report.status == Status.RUNNING:

@@ -108,7 +108,15 @@ class Task:
                 self.layout.unpack(data.complete(point.x)),
                 self.layout.unpack(point.grad, conjugate=True),
             )
-            return Result(x, point.extra.value, jac, point.extra.aux, run.status, run.nit, run.nfev)
+            return Result(
+                x=x,
+                fun=point.extra.value,
+                jac=jac,
+                aux=point.extra.aux,
+                status=run.status,
+                nit=run.nit,
+                nfev=run.nfev,
+            )
 
         return _watch.watcher(self.plan, self.solver(problem), iterate, progress)
 

@@ -72,7 +72,7 @@ def path(fun: Callable[..., Any], iterates: Any, args: Any = (), *, ax: "Axes | 
         args: further arguments of `fun`.
         ax: where to draw; None makes a new figure.
     """
-    points = np.asarray(iterates) if not isinstance(iterates, Result) else np.zeros(0)
+    points: np.ndarray = np.asarray([] if isinstance(iterates, Result) else iterates)
     if points.ndim != 2 or points.shape[1] != 2 or not len(points) or not np.isfinite(points).all():
         raise ValueError(
             "iterates must be finite points of shape (k, 2), as collected by "

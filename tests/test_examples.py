@@ -13,7 +13,11 @@ from support import ROOT, run_python
 
 import jaxdqn
 
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text("utf-8")]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text("utf-8")
+]
 
 
 def best_ridge_penalty():
@@ -21,7 +25,9 @@ def best_ridge_penalty():
     features, targets = features / features.std(axis=0), (targets - targets.mean()) / targets.std()
 
     def error(penalty):
-        w = np.linalg.solve(features[:60].T @ features[:60] + 60 * penalty * np.eye(10), features[:60].T @ targets[:60])
+        w = np.linalg.solve(
+            features[:60].T @ features[:60] + 60 * penalty * np.eye(10), features[:60].T @ targets[:60]
+        )
         return np.mean((features[60:] @ w - targets[60:]) ** 2)
 
     return scipy.optimize.minimize_scalar(error, bounds=(1e-3, 10)).x

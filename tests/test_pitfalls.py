@@ -122,7 +122,9 @@ def train(name, x0, index):
     def step(carry, _):
         x, state = carry
         value, grad = optax.value_and_grad_from_state(any_case)(x, state=state, index=index)
-        updates, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=any_case, index=index)
+        updates, state = optimiser.update(
+            grad, state, x, value=value, grad=grad, value_fn=any_case, index=index
+        )
         return (optax.apply_updates(x, updates), state), None
 
     return jax.lax.scan(step, (x0, optimiser.init(x0)), length=300)[0][0]
@@ -133,7 +135,9 @@ def test_the_full_batch_optimisers(optimiser, dtype):
     for name in SOLVABLE.keys() - {"start at a maximum"}:  # an update has no probes, so it stays there
         solution = np.asarray(SOLVABLE[name][2], float) + np.zeros(2)
         unit = np.where(solution == 0, 1, solution)
-        np.testing.assert_allclose(train(optimiser, *inputs(name)) / unit, solution / unit, atol=1e-4, err_msg=name)
+        np.testing.assert_allclose(
+            train(optimiser, *inputs(name)) / unit, solution / unit, atol=1e-4, err_msg=name
+        )
     for name in ("linear", "concave", "wrong gradient", "kink"):
         x0, index = inputs(name)
         x = train(optimiser, x0, index)

@@ -1,5 +1,7 @@
 """The default methods: their algebra, their economy, and properties that every method must have."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +29,7 @@ def test_direction_is_textbook_bfgs_over_the_stored_pairs(model, kept):
     update = jax.jit(model.update)
     points = [at(x) for x in np.random.default_rng(0).normal(size=(10, 5))]
     state, pairs = model.init(points[0].x), []
-    for point, trial in zip(points, points[1:], strict=False):
+    for point, trial in itertools.pairwise(points):
         step = trial.x - point.x
         state = update(
             state, point, trial, Verdict(True, True, True, False, point.grad @ step, trial.grad @ step), 0

@@ -74,7 +74,9 @@ def test_through_orbax(tmp_path):
         checkpointer.wait_until_finished()
         state = checkpointer.restore(tmp_path / "state", first.state)
     jax.tree.map(np.testing.assert_array_equal, state, first.state)
-    close(minimize(rosenbrock, first.x, maxiter=5, state=state).x, minimize(rosenbrock, X0, maxiter=10).x, 1e-9)
+    close(
+        minimize(rosenbrock, first.x, maxiter=5, state=state).x, minimize(rosenbrock, X0, maxiter=10).x, 1e-9
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -30,7 +30,7 @@ def secant_pair(
     # y gives the mean curvature over the step, but the next step starts from its end.
     mean = verdict.after - verdict.before
     stretch = end_curvature(trial.value - point.value, verdict.before, verdict.after) / mean
-    stretch = jnp.where(mean > 100 * noise, jnp.clip(stretch, 0.1, 10), 1)
+    stretch = jnp.where(mean > 100 * noise, jnp.clip(stretch, 0.3, 3), 1)
     s_factor = lax.rsqrt(product * stretch)
     y_factor = s_factor * stretch
     usable = verdict.learn & (product > 0) & (y_factor > 0) & jnp.isfinite(y_factor)

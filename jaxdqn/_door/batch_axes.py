@@ -22,7 +22,9 @@ class Batch:
     ) -> Any:
         leaves, structure = jax.tree.flatten(problem)
         pairs = zip(leaves, self.axes, strict=True)
-        return structure.unflatten([shared(leaf) if axis is None else batched(leaf) for leaf, axis in pairs])
+        return jax.tree.unflatten(
+            structure, [shared(leaf) if axis is None else batched(leaf) for leaf, axis in pairs]
+        )
 
     def pick(self, problems: Problem, index: Any) -> Problem:
         one: Problem = self.map(

@@ -43,7 +43,7 @@ def keeps_apart(state: Mapping[str, Any]) -> bool:
     joined = state.get(f"point{_SEPARATOR}x")
     if joined is None:
         return True
-    batch_axes = np.ndim(state.get(f"point{_SEPARATOR}value"))
+    batch_axes = np.ndim(state.get(f"point{_SEPARATOR}value", 0))
     return bool(np.ndim(joined) > batch_axes + 1)
 
 
@@ -65,8 +65,8 @@ def restore(method: str, stored: Mapping[str, Any], template: Tree) -> Tree:
         raise ValueError(
             f"state comes from {method!r} with other options or another x0: the two differ in {different[0]}"
         )
-    return jax.tree.structure(template).unflatten(
-        [_placed_like(leaf, stored[key]) for key, leaf in wanted.items()]
+    return jax.tree.unflatten(
+        jax.tree.structure(template), [_placed_like(leaf, stored[key]) for key, leaf in wanted.items()]
     )
 
 

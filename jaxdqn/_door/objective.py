@@ -66,7 +66,7 @@ class Objective:
         captured = iter(data.captured)
         consts = [next(captured) if const is None else const for const in self.constants]
         flat = jax.core.eval_jaxpr(self.jaxpr, consts, *jax.tree.leaves((data.complete(x), data.operands)))
-        outputs, grad = jax.tree.structure(self.shapes).unflatten(flat)
+        outputs, grad = jax.tree.unflatten(jax.tree.structure(self.shapes), flat)
         return outputs, data.restrict(grad)
 
     def point(self, data: Data, x: Vector) -> Point:

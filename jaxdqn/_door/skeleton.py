@@ -67,7 +67,7 @@ def _is_number(leaf: Any) -> bool:
 
 
 def split_operands(tree: Any) -> tuple[list[Any], Skeleton]:
-    """Trace arrays and numbers, so that new values need no new compilation. A module's numbers are settings."""
+    """Trace arrays and numbers, so that new values compile nothing. A module's numbers are settings."""
     return _split(tree, lambda leaf, in_module: is_array(leaf) or (_is_number(leaf) and not in_module))
 
 

@@ -140,7 +140,7 @@ class Solver:
         return run._replace(state=state, status=status, anchor=anchor, history=record)
 
     def start_from(self, run: Run, start: Point) -> Run:
-        """Tell a new run its first point. This equals `tell`, but compiles none of the method's vector work."""
+        """Tell a new run its first point, as `tell` would, but compile none of the method's vector work."""
         response = None if not self.referee.uses_probes else Response(*[jnp.zeros_like(start.value)] * 4)
         readings = Readings(
             start.bare, Slopes(start.value, start.value), self.grad_norm(start), None, response

@@ -24,7 +24,7 @@ class TrustState(NamedTuple):
     radius: Array
     trials: Array
     recent: Rows  # the last steps, a ring
-    count: Array  # how many steps were taken since the ring was emptied
+    taken: Array  # how many steps were taken since the ring was emptied
     subspace: Subspace
     curvature: Any
 
@@ -79,9 +79,9 @@ class SubspaceTrustRegion:
         self, state: TrustState, point: Point, trial: Point, verdict: Verdict, noise: Array
     ) -> TrustState:
         def remember(state: TrustState) -> TrustState:
-            recent = vec.set_row(state.recent, state.count % self.memory, trial.x - point.x)
+            recent = vec.set_row(state.recent, state.taken % self.memory, trial.x - point.x)
             curvature = self.curvature.update(state.curvature, point, trial, verdict, noise)
-            return state._replace(recent=recent, count=state.count + 1, curvature=curvature)
+            return state._replace(recent=recent, taken=state.taken + 1, curvature=curvature)
 
         def shrink(state: TrustState) -> TrustState:
             subspace = when(state.trials == 1, lambda _: self._subspace(state, point), state.subspace)
@@ -93,14 +93,14 @@ class SubspaceTrustRegion:
 
     def _subspace(self, state: TrustState, point: Point) -> Subspace:
         def stack(direction: Array, recent: Array) -> Array:
-            filled = jnp.expand_dims(jnp.arange(self.memory) < state.count, range(1, recent.ndim))
+            filled = jnp.expand_dims(jnp.arange(self.memory) < state.taken, range(1, recent.ndim))
             return jnp.concatenate([direction[None], jnp.where(filled, recent, 0)])
 
         spanning = vec.elementwise(stack)(state.step, state.recent)
         return restrict(spanning, point.grad, lambda row: self.curvature.multiply(state.curvature, row))
 
     def forget(self, state: TrustState) -> TrustState:
-        return state._replace(count=jnp.int32(0), curvature=self.curvature.forget(state.curvature))
+        return state._replace(taken=jnp.int32(0), curvature=self.curvature.forget(state.curvature))
 
     def inverse_diagonal(self, state: TrustState) -> Vector:
         return self.curvature.inverse_diagonal(state.curvature)

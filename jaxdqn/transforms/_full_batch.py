@@ -41,7 +41,7 @@ class FullBatchState(NamedTuple):
         solver: the method's state, as a flat dict of arrays.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax's name, though tuples have a `count`
     value: Array
     grad: Any
     nfev: Array
@@ -96,7 +96,7 @@ def _transformation(options: Options) -> optax.GradientTransformationExtraArgs:
         state = FullBatchState(
             count=run.nit,
             value=jnp.full((), jnp.inf, layout.dtype),
-            grad=jax.tree.structure(params).unflatten(grad),
+            grad=jax.tree.unflatten(jax.tree.structure(params), grad),
             nfev=run.nfev,
             status=run.status,
             solver=checkpoint.store(options._name, _without_gradient(run.state)),
@@ -116,7 +116,7 @@ def _transformation(options: Options) -> optax.GradientTransformationExtraArgs:
         for name, given in (("params", params), ("value_fn", value_fn)):
             if given is None:
                 raise ValueError(f"this optimiser searches along a line, so it needs {name}. Call {_CALL}")
-        if jax.tree.structure(grad) != jax.tree.structure(params):  # absent, or not masked as `params` is
+        if len(jax.tree.leaves(grad)) != len(jax.tree.leaves(params)):  # absent, or not masked as params is
             grad = updates
         operands, call = split_operands((value_fn, _accepted_by(value_fn, extra_args)))
         new: tuple[Any, FullBatchState] = compiled(_update, call, options, call)(
@@ -166,7 +166,9 @@ def _update(
     value_fn, extra_args = call.fill(operands)
 
     def evaluate(x: Vector) -> Point:
-        value, grad = jax.value_and_grad(value_fn)(structure.unflatten(layout.unpack(x)), **extra_args)
+        value, grad = jax.value_and_grad(value_fn)(
+            jax.tree.unflatten(structure, layout.unpack(x)), **extra_args
+        )
         return Point.at(x, value, layout.pack(jax.tree.leaves(grad), conjugate=True))
 
     x = layout.pack(jax.tree.leaves(params))
@@ -185,10 +187,10 @@ def _update(
     point = run.state.point
     # A bad gradient must show in the updates, as with any optimiser, so that `apply_if_finite` can act.
     step = vec.where(point.finite, point.x - x, jnp.nan)
-    return structure.unflatten(layout.unpack(step)), FullBatchState(
+    return jax.tree.unflatten(structure, layout.unpack(step)), FullBatchState(
         count=optax.safe_increment(state.count),
         value=point.value,
-        grad=structure.unflatten(layout.unpack(point.grad, conjugate=True)),
+        grad=jax.tree.unflatten(structure, layout.unpack(point.grad, conjugate=True)),
         nfev=run.nfev - before,
         status=run.status,
         solver=checkpoint.store(options._name, _without_gradient(run.state)),

@@ -25,7 +25,7 @@ class MinibatchState(NamedTuple):
         change_squares: the running mean of y², where y is g less the mean before it.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax's name, though tuples have a `count`
     mean_grad: Any
     change_squares: Any
 
@@ -108,7 +108,7 @@ def dqn(
     max_step: ArrayLike = 3.0,
     eps: ArrayLike = 1e-8,
 ) -> optax.GradientTransformationExtraArgs:
-    """`scale_by_dqn`, then a step downhill of `learning_rate`, a number or a schedule. It replaces `optax.adam`.
+    """`scale_by_dqn`, then a step downhill of `learning_rate`, a number or a schedule, as in `optax.adam`.
 
     Example:
         >>> import jax.numpy as jnp, optax, jaxdqn
