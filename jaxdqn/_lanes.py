@@ -31,11 +31,14 @@ class Queue(NamedTuple):
 def solve_one(task: Task, problem: Problem) -> Outcome:
     """Solve one problem. Under `vmap`, a batch too large for the lanes goes through the queue."""
 
+    task, problem = task.detached(), constant(problem._replace(captured=task.captured))
+
     def alone(problem: Problem) -> Outcome:
         return task.outcome(problem, task.finish(problem, task.plan.progress), keep_state=True)
 
     # A queue would gather a sharded batch, and would reorder what the host sees.
-    if jax.device_count() > 1 or inside_shard_map() or task.plan.progress or task.plan.callback.value:
+    watched = task.plan.progress or task.plan.callback.value is not None
+    if jax.device_count() > 1 or inside_shard_map() or watched:
         return alone(problem)
     solve = jax.custom_batching.custom_vmap(alone)
 
@@ -51,7 +54,7 @@ def solve_one(task: Task, problem: Problem) -> Outcome:
             outcomes = jax.vmap(unpacked()(alone), in_axes=(batch.in_axes(problems),))(problems)
         return outcomes, jax.tree.map(lambda _: True, outcomes)
 
-    outcome: Outcome = solve(constant(problem._replace(captured=task.captured)))
+    outcome: Outcome = solve(problem)
     return outcome
 
 
@@ -66,11 +69,8 @@ def solve_all(
 
     def advance(index: Array, run: Run) -> Run:
         problem = problem_at(jnp.minimum(index, count - 1))
-        solver, evaluate, watcher = (
-            task.solver(problem),
-            task.evaluator(problem),
-            task.watcher(problem, False),
-        )
+        solver, evaluate = task.solver(problem), task.evaluator(problem)
+        watcher = task.watcher(problem, progress=False)
         if lanes == 1:
             return loop.finish(solver, evaluate, run, watcher)
         return loop.advance(solver, evaluate, run, watcher, _TRIPS_PER_REFILL)
@@ -123,7 +123,7 @@ def solve_all(
 def default_lanes(task: Task, example: Problem) -> int:
     """Take as many lanes as fit the processor's cache, or a slice of an accelerator's memory."""
     leaves = jax.tree.leaves(jax.eval_shape(task.begin, example._replace(state=None)))
-    lane_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+    lane_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves) + 2 * task.objective.largest_array
     if jax.default_backend() != "cpu":
         return int(max(1, min(2**16, 2**28 // lane_bytes)))
     lanes = min(512, 2**21 // lane_bytes)

@@ -1,5 +1,7 @@
 """One solve, from a checked request to its result. Single solves and batches share these steps."""
 
+import copy
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +14,7 @@ from ._door import checkpoint
 from ._door.layout import Layout
 from ._door.objective import Data, Objective, Outputs, over_vector
 from ._door.request import Plan, Problem, check_mask_shapes
+from ._door.skeleton import split_operands
 from ._driver import loop
 from ._driver.history import History
 from ._driver.referee import Referee
@@ -66,6 +69,12 @@ class Task:
         self.axes = f_axes | varying_axes(example._replace(operands=[]))
         if self.axes - varying_axes(x):
             self.objective, self.captured = Objective.trace(function, vary(x, self.axes), example.operands)
+
+    def detached(self) -> "Task":
+        """Return a copy that holds none of the user's traced values, for a rule that outlives their trace."""
+        task = copy.copy(self)
+        task.captured, task.plan = [], dataclasses.replace(self.plan, call=split_operands(None)[1])
+        return task
 
     def data(self, problem: Problem) -> Data:
         captured = self.captured if problem.captured is None else problem.captured

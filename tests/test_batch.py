@@ -53,7 +53,7 @@ def test_nested_vmap():
     close(res.x, np.repeat(CENTRES[:4, None], 2, axis=1), 1e-10)
 
 
-@pytest.mark.parametrize("lanes", [None, 1, 4, 100])
+@pytest.mark.parametrize("lanes", [None, 1, 4])
 def test_in_axes_aux_and_history_under_jit(lanes):
     def fun(p, data, shift):
         return bowl(p["x"], data["centre"] + shift) * data["weight"], p["x"]

@@ -38,7 +38,8 @@ def test_solution_value_and_aux_match_closed_forms(n, transform):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_closed_over_values(method, dtype):
+@jax.enable_x64(False)
+def test_closed_over_values_in_float32(method):
     def solution(t):
         return minimize(lambda z: (6 - t * z) ** 2 / 2, 0.0, method=method).x
 

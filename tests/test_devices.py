@@ -79,5 +79,8 @@ def test_lowers_for_accelerators_with_no_callback_and_no_float64(name):
     assert all(
         "HIGHEST" in line for line in text.splitlines() if "dot_general " in line and "stablehlo" in line
     )
-    under_x64 = jax.jit(solve).lower(jnp.zeros(300, "float32")).compile().as_text()
-    assert "f64[" not in under_x64
+
+
+@pytest.mark.parametrize("method", ["bfgs", "aadqn"])
+def test_a_float32_solve_has_no_float64_under_x64(method):
+    assert "f64[" not in jax.jit(SOLVES[method]).lower(jnp.zeros(30, "float32")).compile().as_text()

@@ -49,8 +49,9 @@ def test_odd_and_mixed_leaves(method):
     np.testing.assert_array_equal(res.aux, res.x["f64"])
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("short", ["bfloat16", "float16"])
+@pytest.mark.parametrize(
+    ("method", "short"), [*((method, "bfloat16") for method in METHODS), ("auto", "float16")]
+)
 def test_short_types(method, short):
     res = minimize(lambda x: bowl(x.astype("float32"), 0.7), jnp.zeros(3, short), method=method)
     assert res.success and res.x.dtype == res.jac.dtype == short

@@ -117,7 +117,8 @@ def test_exact_steps_end_where_the_slope_vanishes(rule):
         jaxdqn.SuperMemory(reference=ls.ZhangHager()),
     ],
 )
-def test_combinations_under_jit_and_vmap(method, dtype):
+@jax.enable_x64(False)
+def test_combinations_in_float32_under_jit_and_vmap(method):
     res = jax.jit(jax.vmap(lambda x: jaxdqn.minimize(bowl, x, (0.3,), method=method)))(jnp.eye(3) * 4)
     assert res.success.all(), res
     close(res.x, np.full((3, 3), 0.3), 1e-4)

@@ -24,7 +24,8 @@ def test_numpy_objectives_in_float64_whatever_the_setting(jac, tolerance, dtype)
 
     res = solve(fun, args=(0.1,), jac=(lambda x, shift: jac(x - shift)) if callable(jac) else jac)
     assert isinstance(res, so.OptimizeResult) and res.success is True and res.status == 0
-    assert res.nfev == len(calls) and res.fun == so.rosen(res.x - 0.1)
+    assert res.nfev == len(calls) or jac is True  # SciPy then answers a repeated x from its cache
+    assert res.fun == so.rosen(res.x - 0.1)
     close(res.x, [1.1] * 3, tolerance)
     assert jax.config.jax_enable_x64 == (dtype == "float64")
 
@@ -57,9 +58,9 @@ def test_differences_in_any_units_and_from_the_solution(scale, unit, x0):
 
 
 def test_differences_turn_central_when_forward_ones_stall():
-    res = solve(lambda x: 1e4 * so.rosen(x), tol=1e-3)
-    assert res.success
-    close(res.x, [1, 1, 1], 1e-6)
+    res = solve(lambda x: 1e7 * np.sum((x - 2) ** 2), [2, 2], tol=1e-3)  # forward ones give 0.3 here
+    assert res.success and abs(res.jac).max() <= 1e-3
+    close(res.x, [2, 2], 1e-10)
 
 
 def test_callbacks_in_both_styles():

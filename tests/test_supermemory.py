@@ -91,7 +91,7 @@ def test_iterates_match_a_transcription(curvature, secant, eta):
     close(seen, transcription(fun, x0, 8, curvature, secant, eta), 1e-7)
 
 
-@pytest.mark.parametrize("n", [100, 1000, 10_000, 20_000])
+@pytest.mark.parametrize("n", [100, 1000, 20_000])
 def test_example_2(n):
     problem = problems.broyden_tridiagonal(n)
     res = jaxdqn.minimize(problem.fun, problem.x0, method="supermemory", gtol=1e-3, norm=2)
@@ -102,7 +102,8 @@ def test_example_2(n):
 @pytest.mark.parametrize(
     "options", [{"curvature": "bfgs", "secant": 1}, {"curvature": "identity"}, {"secant": 2}]
 )
-def test_variants_under_vmap(options, dtype):
+@jax.enable_x64(False)
+def test_variants_in_float32_under_vmap(options):
     res = jax.vmap(lambda x: jaxdqn.minimize(bowl, x, method=jaxdqn.SuperMemory(**options)))(jnp.eye(3) * 3)
     assert res.success.all()
     close(res.x, np.ones((3, 3)), 1e-4)

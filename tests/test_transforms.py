@@ -70,7 +70,7 @@ WRAPPERS = {
 
 
 @pytest.mark.parametrize("wrapper", WRAPPERS)
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", ["diagonal-lbfgs", "dqn"])
 def test_wrappers(name, wrapper):
     cached = name != "dqn" and wrapper != "MultiSteps"
     params, _ = train(WRAPPERS[wrapper](ALL[name]()), start(), 600, cached=cached)

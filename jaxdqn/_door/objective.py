@@ -39,8 +39,7 @@ class Outputs(NamedTuple):
 
 @dataclass(frozen=True)
 class Objective:
-    jaxpr: Any
-    constants: list[Any]  # None wherever the constant is traced, and so comes with the data
+    traced: Any  # a function of (captured values, x, operands)
     shapes: tuple[Outputs, Vector]
 
     @classmethod
@@ -52,20 +51,33 @@ class Objective:
     ) -> tuple["Objective", list[Array]]:
         """Return the objective, and the traced values that it closes over."""
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(x, operands)
-        constants = [None if is_traced(const) else const for const in traced.consts]
-        return cls(traced.jaxpr, constants, shapes), [const for const in traced.consts if is_traced(const)]
+        captured = [const for const in traced.consts if is_traced(const)]
+
+        def opened(captured: list[Array], *inputs: Array) -> list[Array]:
+            given = iter(captured)
+            consts = [next(given) if is_traced(const) else const for const in traced.consts]
+            return jax.core.eval_jaxpr(traced.jaxpr, consts, *inputs)
+
+        if captured:  # as constants they would outlive their trace, and have no derivative
+            return cls(jax.make_jaxpr(opened)(captured, *jax.tree.leaves((x, operands))), shapes), captured
+        return cls(traced, shapes), []
 
     @property
     def value_type(self) -> Any:
-        return self.jaxpr.outvars[0].aval
+        return self.traced.out_avals[0]
+
+    @property
+    def largest_array(self) -> int:
+        """The bytes of the largest value that an evaluation computes, leaving aside inner calls."""
+        made = (variable.aval for equation in self.traced.jaxpr.eqns for variable in equation.outvars)
+        return max((aval.size * aval.dtype.itemsize for aval in made if hasattr(aval, "dtype")), default=0)
 
     def blank_outputs(self) -> Outputs:
         return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), self.shapes[0])
 
     def __call__(self, data: Data, x: Vector) -> tuple[Outputs, Vector]:
-        captured = iter(data.captured)
-        consts = [next(captured) if const is None else const for const in self.constants]
-        flat = jax.core.eval_jaxpr(self.jaxpr, consts, *jax.tree.leaves((data.complete(x), data.operands)))
+        inputs = jax.tree.leaves((data.captured, data.complete(x), data.operands))
+        flat = jax.core.eval_jaxpr(self.traced.jaxpr, self.traced.consts, *inputs)
         outputs, grad = jax.tree.unflatten(jax.tree.structure(self.shapes), flat)
         return outputs, data.restrict(grad)
 

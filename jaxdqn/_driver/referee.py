@@ -74,9 +74,8 @@ class Referee:
             )
             state = state._replace(probes=check)
         # At the rounding floor a search may refuse the very point that passes the test.
-        level_with = (
-            searching & (abs(trial.value - state.point.value) <= bar.noise) & (trial.value <= bar.ceiling)
-        )
+        level_with = searching & (abs(trial.value - state.point.value) <= bar.noise)
+        level_with &= (trial.value <= bar.ceiling) & (verdict.after > verdict.before)
         holds = (starting | verdict.take | level_with) & self._gradient_test(readings)
         take = starting | verdict.take | finding.jump | holds
         done = verdict.done | finding.jump | (holds & ~starting)
