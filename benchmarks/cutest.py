@@ -22,7 +22,6 @@ OURS, BASELINE = "jaxdqn", "SciPy L-BFGS-B"
 SCIPY = {BASELINE: "L-BFGS-B", "SciPy BFGS": "BFGS"}
 COMPILED = {
     OURS: peers.ours,
-    "jaxdqn AADQN": functools.partial(peers.ours, method="aadqn"),
     "jaxdqn SuperMemory": functools.partial(peers.ours, method="supermemory"),
     **peers.JAX_PEERS,
 }

@@ -60,7 +60,17 @@ clip = elementwise(jnp.clip)
 sqrt = elementwise(lax.sqrt)
 rsqrt = elementwise(lax.rsqrt)
 isfinite = elementwise(lax.is_finite)
-full_like = elementwise(jnp.full_like)
+
+
+def _sharded_like(new: Array, part: Array) -> Array:
+    """Give a constant the explicit sharding of `part` on its last axes, which JAX may not pass on."""
+    sharding = jax.typeof(part).sharding
+    if not any(sharding.spec):
+        return new
+    return jax.reshard(new, sharding.update(spec=jax.P(*[None] * (new.ndim - part.ndim), *sharding.spec)))
+
+
+full_like = elementwise(lambda part, value: _sharded_like(jnp.full_like(part, value), part))
 
 
 def size(vector: Vector) -> int:
@@ -148,7 +158,9 @@ def norm(vector: Vector, order: float = 2, largest: Array | None = None) -> Arra
 
 
 def zero_rows(vector: Vector, count: int) -> Rows:
-    return jax.tree.map(lambda part: lax.broadcast(jnp.zeros_like(part), (count,)), vector)
+    return jax.tree.map(
+        lambda part: _sharded_like(lax.broadcast(jnp.zeros_like(part), (count,)), part), vector
+    )
 
 
 def get_row(rows: Rows, index: Array) -> Vector:

@@ -1,5 +1,6 @@
 """Show a running solve to the host: the user's callback and the progress bar."""
 
+import functools
 import sys
 import threading
 from collections.abc import Callable
@@ -21,7 +22,7 @@ from ._result import Result
 from ._status import Status
 
 _BAR_LOCK = threading.Lock()  # each device calls back from its own thread
-_sum_lanes, _max_lanes = across_lanes(jnp.sum), across_lanes(jnp.max)
+_sum_lanes, _max_lanes = across_lanes(functools.partial(jnp.sum, dtype=jnp.int32)), across_lanes(jnp.max)
 
 
 class ProgressBar:
@@ -37,10 +38,11 @@ class ProgressBar:
         axes = jax.sharding.get_abstract_mesh().manual_axes
         shard = lax.axis_index(axes) if axes else 0
         shards = max(1, lax.axis_size(axes) // jax.process_count()) if axes else 1
-        io_callback(self._update, None, shard, finished, total * shards, nit, value, grad_norm)
+        io_callback(self._update, None, shard, finished, shards, total, nit, value, grad_norm)
 
     def _update(self, *numbers: Array) -> None:
-        shard, finished, total, nit, value, grad_norm = (np.asarray(number).item() for number in numbers)
+        shard, finished, shards, total, nit, value, grad_norm = (np.asarray(each).item() for each in numbers)
+        total *= shards
         with _BAR_LOCK:
             if self._bar is None:
                 counted = {"total": total, "unit": "problem"} if total > 1 else {}

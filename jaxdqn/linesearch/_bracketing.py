@@ -40,7 +40,7 @@ def _narrow(
     # At a kink or a wall no step meets both conditions, so go back to the last that lowered f. If none
     # did so beyond rounding, a tight bracket means that x has moved by its last digit.
     gained = (short.step > 0) & (short.value < origin.value - bar.noise)
-    tight = long.step - short.step <= jnp.where(gained, 1e-6, 0.25) * short.step
+    tight = long.step - short.step <= jnp.where(gained, 1e-6 * short.step, 0.25 * short.step)
     collapsed = jnp.isfinite(long.step) & (unchanged(previous, trial) | tight)
     spent = collapsed | (state.trials + 1 >= limit)
     went_back, downhill = state.trials >= limit, origin.slope < 0
