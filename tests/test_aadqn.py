@@ -29,12 +29,12 @@ def algorithm_1(f, g, x, steps, aitken, safeguard, trace=False, beta=0.3, sigma=
         before, x = x, x0
         if aitken:
             usable = np.where(safeguard | (b >= 1e-8), b, 1)
-            reach = 2 * max(abs(before).max(), abs(x0).max()) if safeguard else np.inf
+            reach = max(abs(before).max(), abs(x0).max()) if safeguard else np.inf
             x1 = x0 - np.clip(alpha * g(x0) / usable, -reach, reach)
             x2 = x1 - alpha * g(x1) / usable
             if safeguard:
                 slope = (g(x1) - g(x0)) / (x1 - x0)
-                reach = 2 * max(abs(x0).max(), abs(x1).max())
+                reach = max(abs(x0).max(), abs(x1).max())
                 x = min(
                     [x1 + np.clip(np.where(slope > 0, -g(x1) / slope, x2 - x1), -reach, reach), x1, x0], key=f
                 )

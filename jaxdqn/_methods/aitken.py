@@ -17,8 +17,6 @@ from .descent import Descent, DescentState
 # An iteration evaluates the line search's trials (14), then φ of its result (17), then the Aitken point (18).
 SEARCH, FIXED_POINT, EXTRAPOLATION = range(3)
 
-_REACH = 2  # the most that a safeguarded φ or Aitken step moves an entry, in units of ‖x‖∞
-
 
 def aitken_step(point: Point, mapped: Point, plain_step: Vector, safeguard: bool) -> Vector:
     """Return the step from `mapped` = φ(`point`) to the Aitken point (18).
@@ -92,7 +90,7 @@ class Aitken:
 
         def bounded(step: Vector) -> Vector:
             """No search checks these steps, and where a slope is nearly 0 they are wild."""
-            reach = _REACH * jnp.maximum(point.x_max, trial.x_max)
+            reach = jnp.maximum(point.x_max, trial.x_max)
             return vec.clip(step, -reach, reach) if self.curvature.safeguard else step
 
         def to_fixed_point(old: tuple[WeakSecantState, Vector]) -> tuple[WeakSecantState, Vector]:
