@@ -35,5 +35,5 @@ $(BENCH)/ready: EXTRAS := bench
 .venv/%/ready: pyproject.toml
 	@$(PYTHON) -c "import sys; sys.exit('jaxdqn needs Python 3.11 or later: pass PYTHON=...' if sys.version_info < (3, 11) else 0)"
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[$(EXTRAS)]"
+	$(@D)/bin/python -m pip install --quiet --no-compile --disable-pip-version-check --editable ".[$(EXTRAS)]"
 	touch $@
