@@ -12,8 +12,9 @@ BENCHMARK ?= aadqn_paper
 demo: $(DEMO)/ready
 	$(DEMO)/bin/python examples/demo.py
 
+# The tests start many interpreters, which would each compile JAX's source if they could not keep it.
 test: $(TEST)/ready
-	$(TEST)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	PYTHONDONTWRITEBYTECODE= $(TEST)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(TEST)/ready
 	$(TEST)/bin/ruff check .
@@ -23,7 +24,7 @@ types: $(TEST)/ready
 	$(TEST)/bin/mypy
 
 bench: $(BENCH)/ready
-	$(BENCH)/bin/python -m benchmarks.$(BENCHMARK)
+	$(BENCH)/bin/python -m benchmarks.$(BENCHMARK) $(ARGS)
 
 clean:
 	rm -rf .venv

@@ -14,7 +14,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import peers, report
+import jaxdqn
+
+from . import improvement, peers, report
 
 BUDGET = 3000
 TOO_SLOW = ("DMN15102LS", "DMN15103LS", "PENALTY3")
@@ -25,7 +27,8 @@ COMPILED = {
     "jaxdqn SuperMemory": functools.partial(peers.ours, method="supermemory"),
     **peers.JAX_PEERS,
 }
-SOLVERS = [*COMPILED, *SCIPY]
+DEFAULT_TEST = "jaxdqn, default test"
+SOLVERS = [*COMPILED, *SCIPY, DEFAULT_TEST]
 PEERS = [solver for solver in SOLVERS if not solver.startswith(OURS)]
 
 Records = dict[str, dict[str, dict[str, Any]]]  # by solver, then by problem
@@ -40,6 +43,20 @@ def load_problems() -> dict[str, Any]:
     }
 
 
+def with_default_test(fun: peers.Objective, x0: jax.Array) -> dict[str, Any]:
+    """Solve with no settings at all, and try to improve on a success."""
+    res = jaxdqn.minimize(fun, x0)
+    ends = {None: "Success, not measured", True: "Success, isolated", False: "Success, not isolated"}
+    isolated = None if res.isolated is None else bool(res.isolated)
+    return {
+        "end": ends[isolated] if res.success else jaxdqn.Status(int(res.status)).name,
+        "improvable": bool(res.success and improvement.can_improve(fun, np.asarray(res.x), float(fun(x0)))),
+        "f": float(res.fun),
+        "nfev": int(res.nfev),
+        "nhev": int(res.nhev),
+    }
+
+
 def measure(problem: Any, solvers: list[str]) -> Iterator[dict[str, Any]]:
     def fun(x: jax.Array) -> jax.Array:
         return problem.objective(x, problem.args)
@@ -49,6 +66,9 @@ def measure(problem: Any, solvers: list[str]) -> Iterator[dict[str, Any]]:
     objective_compile = report.timed(both, x0, jit=False, seconds=1e-9).seconds
     gtol = max(1e-6, 1e-12 * float(abs(both(x0)[1]).max()))
     for solver in solvers:
+        if solver == DEFAULT_TEST:
+            yield {"solver": solver, "problem": problem.name, **with_default_test(fun, x0)}
+            continue
         if solver in SCIPY:
             with np.errstate(all="ignore"):
                 run = report.timed(
@@ -146,7 +166,18 @@ def draw_profiles(records: Records, names: list[str]) -> None:
     report.save(figure, "cutest_profiles")
 
 
+def summarise_default_test(found: dict[str, dict[str, Any]]) -> None:
+    def row(end: str) -> list[Any]:
+        names = [name for name, record in found.items() if record["end"] == end]
+        improvable = [name for name in names if found[name]["improvable"]]
+        return [end, len(names), len(improvable), ", ".join(improvable if "Success" in end else names)]
+
+    ends = sorted({record["end"] for record in found.values()}, reverse=True)
+    report.table("With the default test", ["End", "Problems", "Can be improved", "Which"], map(row, ends))
+
+
 def summarise(records: Records) -> None:
+    summarise_default_test(records.pop(DEFAULT_TEST))
     if not records[OURS]:
         return
     names = sorted(records[OURS])
@@ -175,7 +206,7 @@ def summarise(records: Records) -> None:
         "Run time",
         "Compile, s",
     ]
-    report.table(f"Ratios are to {BASELINE}", header, (row(solver) for solver in SOLVERS if records[solver]))
+    report.table(f"Ratios are to {BASELINE}", header, (row(solver) for solver in records if records[solver]))
     halves = {"Tuning half": names[::2], "Other half": names[1::2]}
     report.table(
         "The default, by half of the sorted names",

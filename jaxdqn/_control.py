@@ -1,5 +1,6 @@
 """Control flow that behaves well under `vmap` and `shard_map`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -17,6 +18,13 @@ _WORTH_ORDERING = 30_000
 def select(flag: Array, if_true: Tree, if_false: Tree) -> Tree:
     """Choose between two pytrees. Leaves that they share cost nothing."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), if_true, if_false)
+
+
+def first_of(rules: list[tuple[Array, Any]], otherwise: Array) -> Array:
+    """Return the value of the first (condition, value) rule that holds."""
+    for holds, value in reversed(rules):
+        otherwise = jnp.where(holds, int(value) if isinstance(value, int) else value, otherwise)
+    return otherwise
 
 
 def when(flag: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
@@ -77,6 +85,7 @@ def across_lanes(reduce: Callable[..., Array]) -> Callable[[Array], Array]:
 
 # A branch on this stays a branch under `vmap`, where a branch on a lane's own flag runs both sides.
 any_lane = across_lanes(jnp.any)
+sum_lanes = across_lanes(functools.partial(jnp.sum, dtype=jnp.int32))
 
 
 def varying_axes(tree: Any) -> frozenset[str]:

@@ -10,7 +10,6 @@ from jax import Array, lax
 from ._control import inside_shard_map, select, vary
 from ._door.batch_axes import Batch
 from ._door.request import Problem
-from ._driver import loop
 from ._driver.run import Run
 from ._packing import unpacked
 from ._task import Outcome, Task, constant
@@ -68,12 +67,8 @@ def solve_all(
         return task.begin(problem_at(jnp.minimum(index, count - 1)))
 
     def advance(index: Array, run: Run) -> Run:
-        problem = problem_at(jnp.minimum(index, count - 1))
-        solver, evaluate = task.solver(problem), task.evaluator(problem)
-        watcher = task.watcher(problem, progress=False)
-        if lanes == 1:
-            return loop.finish(solver, evaluate, run, watcher)
-        return loop.advance(solver, evaluate, run, watcher, _TRIPS_PER_REFILL)
+        loops = task.loops(problem_at(jnp.minimum(index, count - 1)), progress=False)
+        return loops.finish(run) if lanes == 1 else loops.advance(run, _TRIPS_PER_REFILL)
 
     def conclude(index: Array, run: Run) -> Outcome:
         return task.outcome(problem_at(jnp.minimum(index, count - 1)), run, keep_state)

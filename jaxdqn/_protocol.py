@@ -73,7 +73,7 @@ class Verdict(NamedTuple):
     failed: Array  # no acceptable point can be found
     before: Array  # gᵀs at the current point, for the step s to the trial
     after: Array  # gᵀs at the trial
-    status: Array | int = Status.RUNNING.value  # only a bracketing method ends a solve itself
+    status: Any = Status.RUNNING.value  # only a bracketing method ends a solve itself
 
 
 class Reference(Protocol):

@@ -10,7 +10,7 @@ from jax import Array
 
 from ._checks import is_traced
 from ._driver.history import History
-from ._status import MESSAGES, Status
+from ._status import Status, describe
 
 
 @jax.tree_util.register_dataclass
@@ -26,9 +26,11 @@ class Result:
         status: a `Status` value.
         nit: iterations.
         nfev: evaluations of the objective, each with its gradient.
-        nhev: evaluations of f″, from `minimize_scalar` only.
+        nhev: Hessian-vector products, or evaluations of f″. They are not part of `nfev`.
         history: a `History`, with `history=True`.
         state: a flat dict of arrays, to pass as `state=` to a later solve.
+        isolated: whether measured curvature shows a strict local minimum. It is False if f is flat in some
+            direction at `x`, or the solve failed. None with an explicit tolerance, or beyond 100 variables.
     """
 
     x: Any
@@ -41,6 +43,8 @@ class Result:
     nhev: Array | None = None
     history: History | None = None
     state: dict[str, Array] | None = None
+    isolated: Array | None = None
+    _flat: Array | None = None  # for the message, which can tell it even where `isolated` is None
 
     @property
     def success(self) -> Array:
@@ -52,22 +56,31 @@ class Result:
         """Why the solve ended and what to try. For a batch, one line for each status, with its count."""
         if is_traced(self.status):
             raise TypeError("message is not known inside jit or vmap: return the result, or use its status")
-        status = np.asarray(self.status)
-        if status.ndim == 0:
-            return MESSAGES[Status(int(status))]
-        counts = Counter(status.ravel().tolist()).most_common()
-        return "\n".join(f"{count} of {status.size}: {MESSAGES[Status(code)]}" for code, count in counts)
+        status, flat = np.broadcast_arrays(self.status, False if self._flat is None else self._flat)
+        types = [leaf.dtype for leaf in jax.tree.leaves((self.fun, self.jac)) if hasattr(leaf, "dtype")]
+        in_float64 = all(dtype in ("float64", "complex128") for dtype in types)
+        counts = Counter(zip(status.ravel().tolist(), flat.ravel().tolist(), strict=True)).most_common()
+        return "\n".join(
+            f"{count} of {status.size}: " * bool(status.ndim) + describe(Status(code), is_flat, in_float64)
+            for (code, is_flat), count in counts
+        )
 
     def __repr__(self) -> str:
         name = type(self).__name__
-        fields = {"fun": self.fun, "nit": self.nit, "nfev": self.nfev}
+        fields: dict[str, Any] = {"fun": self.fun, "nit": self.nit, "nfev": self.nfev}
+        if _is_readable(self.nhev) and np.any(self.nhev):
+            fields["nhev"] = self.nhev
         if not all(map(_is_readable, [self.status, *fields.values()])):
             return f"{name}(x={self.x!r}, fun={self.fun!r}, status={self.status!r}, ...)"
         status, success = np.asarray(self.status), np.asarray(self.success)
+        if status.ndim:
+            verdict = f"{success.sum()} of {success.size}"
+            isolation = f", {np.count_nonzero(np.asarray(self.isolated))} isolated"
+        else:
+            verdict = f"{success} ({Status(int(status)).name})"
+            isolation = ", isolated" if self.isolated else ", not isolated"
         lines = {
-            "success": f"{success.sum()} of {success.size}"
-            if status.ndim
-            else f"{success} ({Status(int(status)).name})",
+            "success": verdict + (isolation if self.isolated is not None and success.any() else ""),
             "message": self.message.replace("\n", "\n" + " " * 11),
             **{key: _range(np.asarray(value)) for key, value in fields.items()},
             "x": _brief(self.x),

@@ -11,13 +11,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from . import _interval
+from . import _vector as vec
+from ._check.schedule import Pause
 from ._checks import check_callable, check_choice, is_traced
+from ._control import any_lane, repeat_while, select
 from ._curvature.newton import SecondDerivative
 from ._door.compiled import compiled
 from ._door.request import Plan, Problem, prepare
 from ._door.skeleton import Static
+from ._driver import outer
 from ._driver.limits import DEFAULT_MAXITER, Limits
+from ._driver.loop import Loops
 from ._driver.referee import Referee
+from ._driver.run import Run
+from ._driver.solver import Solver
 from ._methods.bracket import Bracketing
 from ._methods.descent import Descent
 from ._result import Result
@@ -26,6 +33,7 @@ from ._task import Task
 from .linesearch import Wolfe
 
 _PERIODS = {"hybrid": 2, "newton": 1, "secant": None}  # evaluations from one call of f″ to the next
+_NUDGE = 128  # rounding errors of x, enough for the gradient to show the sign of f″
 
 
 def minimize_scalar(
@@ -130,6 +138,31 @@ def _start_and_ends(x0: Any, bracket: Any, method: str) -> tuple[Any, tuple[Any,
     return x0, (low, high)
 
 
+class _ScalarLoops(Loops):
+    def resolve(self, run: Run) -> Run:
+        """Where `gtol` holds, one more gradient rules out a maximum."""
+        solver, point = self.solver, run.state.answer
+        if solver.referee.limits.gtol is None:
+            return super().resolve(run)
+
+        def confirm(run: Run) -> Run:
+            reach = _NUDGE * solver.referee.eps * jnp.where(point.x == 0, 1, abs(point.x))
+            trial = self.oracle.evaluate(point.x + jnp.where(point.grad > 0, -reach, reach))
+            no_higher = (
+                trial.value <= run.state.rounding.bar(point.value, point.value, self.oracle.eps).ceiling
+            )
+            concave = trial.finite & no_higher & (vec.dot(trial.grad - point.grad, trial.x - point.x) < 0)
+            state = outer.go_on_from(solver, run.state, select(concave, trial, point))
+            new = run._replace(state=state, nit=run.nit + concave, nfev=run.nfev + 1)
+            new = select(held(run), solver.referee.with_status(new, [(~concave, Status.CONVERGED)]), run)
+            return solver.close_iteration(new, jnp.bool_(False), held(run) & concave)
+
+        def held(run: Run) -> Array:
+            return run.running & (run.state.pause == Pause.SETTLED)
+
+        return super().resolve(repeat_while(lambda run: any_lane(held(run)), confirm, run))
+
+
 class _ScalarTask(Task):
     def _resolve(self, size: int) -> Any:
         return None
@@ -138,17 +171,23 @@ class _ScalarTask(Task):
         name, limits = self.plan.method.name, problem.limits
         if name in _PERIODS:
             curvature = SecondDerivative(lambda x: self._second_derivative(problem, x), _PERIODS[name])
-            return Referee(Descent(curvature, Wolfe()), limits, self.eps, rule_out_maximum=True)
+            return Referee(Descent(curvature, Wolfe()), limits, self.eps, confirms_gtol=True)
         low, high = (jnp.asarray(end, self.layout.dtype) for end in problem.bracket or (-jnp.inf, jnp.inf))
         method = Bracketing(name, (low, high), limits.xtol, limits.xrtol, literal=limits.gtol is not None)
         return Referee(method, limits._replace(xtol=None, xrtol=None), self.eps, self_stopping=True)
+
+    def solver(self, problem: Problem) -> Solver:
+        return dataclasses.replace(super().solver(problem), has_units=False)
+
+    def loops(self, problem: Problem, progress: bool) -> Loops:
+        return _ScalarLoops(**vars(super().loops(problem, progress)))
 
     def _second_derivative(self, problem: Problem, x: Array) -> Array:
         if (hess := self.plan.method.hess.value) is not None:
             _, _, args = self.plan.call.fill(problem.operands)
             second = hess(*self.layout.unpack(x), *args)
             return jax.lax.stop_gradient(jnp.asarray(second, x.dtype).reshape(x.shape))
-        evaluate = self.evaluator(problem)
+        evaluate = self.oracle(problem).evaluate
         return jax.jvp(lambda x: evaluate(x).grad, (x,), (jnp.ones_like(x),))[1]
 
 
@@ -160,5 +199,6 @@ def _solve(plan: Plan, problem: Problem) -> Result:
         valid = (low < x0) & (x0 < high) & jnp.isfinite(high - low)
         run = run._replace(status=jnp.where(valid, run.status, int(Status.INVALID_BRACKET)))
     result = task.present(problem, task.outcome(problem, run, keep_state=False))
-    calls = run.state.method.curvature.calls if plan.method.name in _PERIODS else jnp.zeros_like(run.nit)
-    return dataclasses.replace(result, nhev=calls)
+    if plan.method.name not in _PERIODS:
+        return dataclasses.replace(result, isolated=None)
+    return dataclasses.replace(result, nhev=run.nhev + run.state.method.curvature.calls)

@@ -1,39 +1,27 @@
 """A method for `scipy.optimize.minimize`. The host evaluates the objective, so it may be plain NumPy."""
 
-import functools
 import inspect
 import warnings
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from ._check.schedule import Pause
 from ._checks import check_between, check_callable
 from ._door.host_objective import HostObjective
 from ._driver.limits import DEFAULT_MAXITER, Limits
-from ._driver.referee import Referee
-from ._driver.run import Run
-from ._driver.solver import Solver
+from ._host_loop import Report, reports
 from ._methods.options import Options, check_method, resolve
-from ._packing import Packing
-from ._protocol import Point
-from ._status import MESSAGES, Status
+from ._status import Status, describe
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-_EPS = float(np.finfo(float).eps)
-_DIFFERENCE_GTOL = 1e-5  # SciPy's default too: differences carry too much noise for a test at rounding
-_MESSAGES = MESSAGES | {
+_MESSAGES = {
     Status.MAXITER: "Stopped at maxiter iterations.",
     Status.MAXFEV: "Stopped at maxfev evaluations.",
-    Status.PRECISION: (
-        "Floating-point precision, or a kink in f, stops progress before the test holds. Loosen the "
-        "tolerance, or pass an exact jac."
-    ),
 }
 
 
@@ -66,7 +54,7 @@ def scipy_method(
 
     `options` takes `method` and the tolerances and budgets of `jaxdqn.minimize`, and SciPy's `maxfun`
     (for `maxfev`), `eps` (the finite-difference step) and `disp`. `tol` sets `gtol`. Without `jac`,
-    `gtol` defaults to 1e-5·min(1, ‖g₀‖∞), and `nfev` counts the differences' calls too.
+    `nfev` counts the differences' calls too.
 
     Example:
         >>> import scipy.optimize as so, jaxdqn
@@ -95,90 +83,33 @@ def scipy_method(
     limits = Limits(gtol, xtol, xrtol, ftol, frtol, maxiter, maxfun if maxfev is None else maxfev).checked()
     with jax.enable_x64(True):
         report = _solve(objective, x0.astype(float), resolve(method, x0.size), float(norm), limits, callback)
-    result = _as_result(report, objective)
+    result = _as_result(report, objective, limits)
     if disp:
         print(f"{result.message}\nf = {result.fun:.8g} after {result.nit} iterations and {result.nfev} calls")
     return result
 
 
-def _solver(options: Options, norm: float, limits: Limits, x: Array) -> Solver:
-    return Solver(Referee(options._build(x), limits, _EPS), norm)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _begin(options: Options, norm: float, limits: Limits, x: Array) -> Any:
-    run = _solver(options, norm, limits, x).begin(x)
-    return Packing(run).pack(run)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=3)
-def _step(options: Options, norm: float, limits: Limits, packed: Any, evaluated: Array) -> tuple[Any, Array]:
-    """Take (f, x, g) in one array, and return (status, nit, f, x, g, the next x) in one."""
-    value, (x, grad) = evaluated[0], jnp.split(evaluated[1:], 2)
-    solver = _solver(options, norm, limits, x)
-    packing = Packing(jax.eval_shape(solver.begin, x))
-    run: Run = solver.tell(packing.unpack(packed), Point.at(x, value, grad))
-    run, following = solver.ask(run)
-    answer = run.state.answer
-    head = jnp.array([run.status, run.nit, answer.value])
-    return packing.pack(run), jnp.concatenate([head, answer.x, answer.grad, following])
-
-
-class _Report(NamedTuple):
-    status: Status
-    nit: int
-    value: float
-    x: np.ndarray
-    grad: np.ndarray
-
-
-def _reports(
-    objective: HostObjective, x: np.ndarray, options: Options, norm: float, limits: Limits
-) -> Iterator[_Report]:
-    """Yield the best point so far after each evaluation, to the end of one run."""
-    value, grad = objective(x)
-    if limits.gtol is None and objective.uses_differences:
-        limits = limits._replace(gtol=_DIFFERENCE_GTOL * min(1.0, float(np.max(abs(grad)))))
-    packed = _begin(options, norm, limits, x)
-    while True:
-        packed, numbers = _step(options, norm, limits, packed, np.concatenate([[value], x, grad]))
-        numbers = np.array(numbers)
-        best, best_grad, x = numbers[3:].reshape(3, -1)
-        status = Status(int(numbers[0]))
-        if status == Status.RUNNING and objective.calls + objective.cost(x.size) > limits.maxfev:
-            status = Status.MAXFEV
-        yield _Report(status, int(numbers[1]), float(numbers[2]), best, best_grad)
-        if status != Status.RUNNING:
-            return
-        value, grad = objective(x)
-
-
 def _solve(
     objective: HostObjective, x: np.ndarray, options: Options, norm: float, limits: Limits, callback: Any
-) -> _Report:
+) -> Report:
     if objective.cost(x.size) > limits.maxfev:
         raise ValueError(
             f"maxfev must allow the {objective.cost(x.size)} calls of one finite-difference gradient"
         )
     nit = 0
-    for report in _reports(objective, x, options, norm, limits):
+    for report in reports(objective, x, options, norm, limits):
         if report.nit > nit and _wants_to_stop(callback, report) and report.status == Status.RUNNING:
             return report._replace(status=Status.CALLBACK)
         nit = report.nit
-    if not (objective.uses_differences and report.status in (Status.PRECISION, Status.NO_DESCENT)):
-        return report
-
-    # A start near the solution makes the default stricter than differences can meet.
-    if limits.gtol is None:
-        limits = limits._replace(gtol=_DIFFERENCE_GTOL)
-    if objective.central or objective.calls + 2 * objective.cost(x.size) > limits.maxfev:
+    stalled = objective.is_forward and report.status in (Status.PRECISION, Status.NO_DESCENT)
+    if not stalled or objective.calls + 2 * objective.cost(x.size) > limits.maxfev:
         return report
     objective.central = True  # forward differences are biased
     rest = _solve(objective, report.x, options, norm, limits._replace(maxiter=limits.maxiter - nit), callback)
     return rest._replace(nit=nit + rest.nit)
 
 
-def _wants_to_stop(callback: Any, report: _Report) -> bool:
+def _wants_to_stop(callback: Any, report: Report) -> bool:
     """Call back in either of SciPy's two styles."""
     from scipy.optimize import OptimizeResult
 
@@ -201,18 +132,24 @@ def _parameter_names(function: Callable[..., Any]) -> set[str]:
         return set()
 
 
-def _as_result(report: _Report, objective: HostObjective) -> "OptimizeResult":
+def _as_result(report: Report, objective: HostObjective, limits: Limits) -> "OptimizeResult":
     from scipy.optimize import OptimizeResult
 
     success = report.status <= Status.FTOL
+    ended = report.pause if report.status == Status.CONVERGED else Pause.NONE
+    message = _MESSAGES.get(report.status) or describe(report.status, ended == Pause.FLAT, in_float64=True)
+    if report.status == Status.PRECISION and objective.uses_differences:
+        message += " An exact jac may help."
     return OptimizeResult(
         x=report.x,
         fun=report.value,
         jac=report.grad,
         success=success,
         status=0 if success else int(report.status),
-        message=_MESSAGES[report.status],
+        message=message,
+        isolated=ended == Pause.STRICT if limits.tell_isolation(report.x.size) else None,
         nit=report.nit,
         nfev=objective.calls,
         njev=objective.gradients,
+        nhev=0,
     )

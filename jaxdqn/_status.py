@@ -23,15 +23,15 @@ class Status(enum.IntEnum):
     RUNNING = -1
 
 
-MESSAGES = {
+_MESSAGES = {
     Status.CONVERGED: "Converged: the gradient test holds.",
     Status.XTOL: "Converged: the last step or the bracket is within the tolerance on x.",
     Status.FTOL: "Converged: the last change in f is within the tolerance on f.",
     Status.MAXITER: "Stopped at maxiter iterations. Raise maxiter, or go on with state=res.state.",
     Status.MAXFEV: "Stopped at maxfev evaluations. Raise maxfev, or go on with state=res.state.",
     Status.PRECISION: (
-        "Floating-point precision, or a kink in f, stops progress before the test holds. Loosen the "
-        "tolerance, or solve in float64 with jax.config.update('jax_enable_x64', True)."
+        "Floating-point precision, or a kink in f, stops progress before the test holds. Smooth any kink "
+        "(abs, max, a norm at 0), or set a looser tolerance."
     ),
     Status.NO_DESCENT: (
         "f rises where its gradient says it should fall. Check the gradient (jac, custom derivatives), "
@@ -54,3 +54,14 @@ MESSAGES = {
     ),
     Status.RUNNING: "The solve is still running.",
 }
+_FLAT = (
+    "Converged, but x is not pinned down: f is flat in some direction. The usual causes are redundant "
+    "parameters (fix one, or add a penalty), a plateau or underflow (minimise a log, or try another start), "
+    "and no finite minimum, as with separable classes (add a penalty)."
+)
+_USE_FLOAT64 = " It may help to solve in float64, with jax.config.update('jax_enable_x64', True)."
+
+
+def describe(status: Status, flat: bool, in_float64: bool) -> str:
+    text = _FLAT if flat else _MESSAGES[status]
+    return text + _USE_FLOAT64 if (flat or status == Status.PRECISION) and not in_float64 else text

@@ -9,19 +9,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import _implicit, _watch
+from . import _vector as vec
+from ._check.schedule import Pause
 from ._control import inside_shard_map, vary, varying_axes
-from ._door import checkpoint
+from ._door import checkpoint, second_derivatives
 from ._door.layout import Layout
 from ._door.objective import Data, Objective, Outputs, over_vector
 from ._door.request import Plan, Problem, check_mask_shapes
 from ._door.skeleton import split_operands
-from ._driver import loop
 from ._driver.history import History
+from ._driver.loop import Loops, Watcher
 from ._driver.referee import Referee
 from ._driver.run import Run, State
 from ._driver.solver import Solver
-from ._methods.options import resolve
+from ._hessian.oracle import Oracle, Product
+from ._methods.options import build, resolve
 from ._result import Result
+from ._status import Status
 from ._vector import Vector
 
 
@@ -34,6 +38,8 @@ class Outcome(NamedTuple):
     status: Array
     nit: Array
     nfev: Array
+    nhev: Array
+    pause: Array
     history: History | None
     state: dict[str, Array] | None
     inverse_diagonal: Vector
@@ -54,6 +60,9 @@ class Task:
         if inside_shard_map():
             self._solve_on_each_shard(function, x, example)
         self.eps = max(self.layout.eps, float(jnp.finfo(self.objective.value_type.dtype).eps))
+        self.twice_differentiable = example.limits.gtol is None and second_derivatives.is_differentiable(
+            self.objective.traced, lambda x: self.objective(self.data(example), x)[1], self._start(example)
+        )
 
     def _resolve(self, size: int) -> Any:
         return resolve(self.plan.method, size)
@@ -88,15 +97,31 @@ class Task:
         return vary(lax.stop_gradient(self.data(problem).restrict(self.layout.pack(problem.x0))), self.axes)
 
     def _referee(self, problem: Problem) -> Referee:
-        method = self.options._build(jax.eval_shape(self.layout.pack, problem.x0))
+        method = build(
+            self.options, jax.eval_shape(self.layout.pack, problem.x0), problem.limits.gtol is None
+        )
         return Referee(method, problem.limits, self.eps)
 
     def solver(self, problem: Problem) -> Solver:
-        return Solver(self._referee(constant(problem)), self.plan.norm, self.plan.history_length)
+        has_units = problem.limits.gtol is None or problem.state is not None
+        return Solver(self._referee(constant(problem)), self.plan.norm, self.plan.history_length, has_units)
 
-    def evaluator(self, problem: Problem) -> loop.Evaluate:
+    def oracle(self, problem: Problem) -> Oracle:
         data = constant(self.data(problem))
-        return lambda x: self.objective.point(data, x)
+
+        def linearize(x: Vector) -> Product:
+            return jax.linearize(lambda x: self.objective(data, x)[1], x)[1]
+
+        return Oracle(
+            lambda x: self.objective.point(data, x),
+            self.eps,
+            linearize=linearize if self.twice_differentiable else None,
+            mask=data.mask,
+            products_at_once=second_derivatives.products_at_once(self.objective.traced),
+        )
+
+    def loops(self, problem: Problem, progress: bool) -> Loops:
+        return Loops(self.solver(problem), self.oracle(problem), self.watcher(problem, progress))
 
     def begin(self, problem: Problem) -> Run:
         solver, x = self.solver(problem), self._start(problem)
@@ -105,10 +130,12 @@ class Task:
             saved = checkpoint.restore(
                 self.options._name, constant(problem.state), _without_outputs(run.state)
             )
-            run = solver.resume(vary(saved, self.axes), self.evaluator(problem)(x), vary(run, self.axes))
+            run = solver.resume(
+                vary(saved, self.axes), self.oracle(problem).evaluate(x), vary(run, self.axes)
+            )
         return vary(run, self.axes)
 
-    def watcher(self, problem: Problem, progress: bool) -> loop.Watcher | None:
+    def watcher(self, problem: Problem, progress: bool) -> Watcher | None:
         data = constant(self.data(problem))
 
         def iterate(run: Run) -> Result:
@@ -125,6 +152,7 @@ class Task:
                 status=run.status,
                 nit=run.nit,
                 nfev=run.nfev,
+                nhev=run.nhev,
             )
 
         return _watch.watcher(self.plan, self.solver(problem), iterate, progress)
@@ -133,8 +161,20 @@ class Task:
         answer = run.state.answer
         state = checkpoint.store(self.options._name, _without_outputs(run.state)) if keep_state else None
         diagonal = self._referee(problem).method.inverse_diagonal(run.state.method)
+        if run.state.units is not None:
+            units = run.state.units * vec.reciprocal(vec.max_abs(run.state.units))
+            diagonal = diagonal * units * units
+        counts = run.nit, run.nfev, run.nhev
         return Outcome(
-            answer.x, answer.grad, answer.extra, run.status, run.nit, run.nfev, run.history, state, diagonal
+            answer.x,
+            answer.grad,
+            answer.extra,
+            run.status,
+            *counts,
+            run.state.pause,
+            run.history,
+            state,
+            diagonal,
         )
 
     def present(self, problem: Problem, outcome: Outcome) -> Result:
@@ -142,6 +182,8 @@ class Task:
         data = self.data(problem)
         hints = _implicit.Hints(outcome.status, outcome.inverse_diagonal)
         x, outputs = _implicit.attach(self.objective, self.eps, outcome.x, outcome.outputs, data, hints)
+        converged = outcome.status == int(Status.CONVERGED)
+        measured = problem.limits.tell_isolation(self.layout.size)
         return Result(
             x=self.layout.unpack(data.complete(x)),
             fun=outputs.value,
@@ -150,13 +192,15 @@ class Task:
             status=outcome.status,
             nit=outcome.nit,
             nfev=outcome.nfev,
+            nhev=outcome.nhev,
+            isolated=converged & (outcome.pause == Pause.STRICT) if measured else None,
+            _flat=converged & (outcome.pause == Pause.FLAT),
             history=outcome.history,
             state=outcome.state,
         )
 
     def finish(self, problem: Problem, progress: bool) -> Run:
-        watcher = self.watcher(problem, progress)
-        return loop.finish(self.solver(problem), self.evaluator(problem), self.begin(problem), watcher)
+        return self.loops(problem, progress).finish(self.begin(problem))
 
 
 def constant(tree: Any) -> Any:

@@ -1,6 +1,8 @@
 """The one view of a vector that the numerics see: an array, or a few arrays that act as one."""
 
 import functools
+import itertools
+import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -59,6 +61,7 @@ minimum = elementwise(jnp.minimum)
 clip = elementwise(jnp.clip)
 sqrt = elementwise(lax.sqrt)
 rsqrt = elementwise(lax.rsqrt)
+log = elementwise(lax.log)
 isfinite = elementwise(lax.is_finite)
 
 
@@ -71,6 +74,25 @@ def _sharded_like(new: Array, part: Array) -> Array:
 
 
 full_like = elementwise(lambda part, value: _sharded_like(jnp.full_like(part, value), part))
+
+
+def pseudo_random(like: Vector, seed: Array | int) -> Vector:
+    """Return fixed, patternless entries of either sign and of size ½ to 1. A hash fuses into its users."""
+
+    def hashed(part: Array, offset: int) -> Array:
+        bits = jnp.zeros_like(part, "uint32") + np.uint32(offset % 2**32)
+        for axis in range(part.ndim):
+            stride = math.prod(part.shape[axis + 1 :]) % 2**32
+            bits += lax.broadcasted_iota(jnp.uint32, part.shape, axis) * np.uint32(stride)
+        bits += (jnp.asarray(seed).astype("uint32") + 1) * np.uint32(0x9E3779B9)
+        for multiplier in (0x85EBCA6B, 0xC2B2AE35):  # MurmurHash3's constants
+            bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
+        uniform = (bits >> 8).astype(part.dtype) * 2.0**-24
+        return jnp.where(uniform < 0.5, uniform - 1, uniform)
+
+    parts, structure = jax.tree.flatten(like)
+    offsets = itertools.accumulate((part.size for part in parts), initial=0)
+    return jax.tree.unflatten(structure, map(hashed, parts, offsets))
 
 
 def size(vector: Vector) -> int:

@@ -1,6 +1,5 @@
 """Show a running solve to the host: the user's callback and the progress bar."""
 
-import functools
 import sys
 import threading
 from collections.abc import Callable
@@ -12,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental import io_callback
 
-from ._control import across_lanes
+from ._control import across_lanes, sum_lanes
 from ._door.request import Plan
 from ._driver.loop import Watcher
 from ._driver.run import Run
@@ -22,7 +21,7 @@ from ._result import Result
 from ._status import Status
 
 _BAR_LOCK = threading.Lock()  # each device calls back from its own thread
-_sum_lanes, _max_lanes = across_lanes(functools.partial(jnp.sum, dtype=jnp.int32)), across_lanes(jnp.max)
+_max_lanes = across_lanes(jnp.max)
 
 
 class ProgressBar:
@@ -81,8 +80,8 @@ def watcher(plan: Plan, solver: Solver, iterate: Callable[[Run], Result], progre
         if bar is not None:
             point, ended = run.state.point, ~run.running
             numbers = (
-                _sum_lanes(ended.astype(jnp.int32)),
-                _sum_lanes((ended | run.running).astype(jnp.int32)),
+                sum_lanes(ended.astype(jnp.int32)),
+                sum_lanes((ended | run.running).astype(jnp.int32)),
                 *map(_max_lanes, (run.nit, point.value, solver.grad_norm(point))),
             )
             bar.show(*numbers)

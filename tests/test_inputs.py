@@ -225,6 +225,7 @@ def test_a_rule_on_change_stops_at_the_first_iteration_that_meets_it(rule, metho
     met = (steps if rule[0] == "x" else falls) <= 1e-3 * units
     assert res.status == (Status.XTOL if rule[0] == "x" else Status.FTOL)
     assert met[-1] and not met[:-1].any()
+    assert res.isolated is None and res.nhev == 0
 
 
 def test_a_negative_minimum_stops_as_a_positive_one_does():
@@ -246,7 +247,12 @@ def test_nfev_counts_every_call():
         jax.debug.callback(lambda: calls.append(1))
         return rosenbrock(x)
 
-    assert minimize(fun, jnp.array([-1.2, 1])).nfev == len(calls)
+    whole = minimize(fun, jnp.array([-1.2, 1]))
+    assert whole.isolated and whole.nfev == len(calls)
+    for budget in range(int(whole.nfev) - 12, whole.nfev):  # these run out during the check
+        calls.clear()
+        res = minimize(fun, jnp.array([-1.2, 1]), maxfev=budget)
+        assert res.status == Status.MAXFEV and not res.isolated and res.nfev == len(calls) <= budget
 
 
 def test_mask_freezes_entries_and_leaves():
@@ -265,6 +271,6 @@ def test_printing():
     one = minimize(rosenbrock, jnp.zeros(2), maxiter=3)
     assert "False (MAXITER)" in repr(one) and "Raise maxiter" in str(one)
     many = jax.vmap(lambda x: minimize(bowl, x))(jnp.array([[0.0], [jnp.nan], [2]]))
-    assert "2 of 3" in repr(many) and "1 of 3: x0 is not finite" in many.message
+    assert "2 of 3, 2 isolated" in repr(many) and "1 of 3: x0 is not finite" in many.message
     assert len(repr(many).splitlines()) < 10
     assert "Result(" in repr(jax.eval_shape(lambda: one))

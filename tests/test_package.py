@@ -18,6 +18,8 @@ def describe(name, item):
         yield from (f"{name}.{member.name} = {member.value}" for member in item)
     elif callable(item):
         for position, parameter in enumerate(inspect.signature(item).parameters.values()):
+            if parameter.name.startswith("_"):
+                continue
             place = "keyword" if parameter.kind >= parameter.KEYWORD_ONLY else position
             default = parameter.default
             shown = type(default).__name__ if dataclasses.is_dataclass(default) else repr(default)

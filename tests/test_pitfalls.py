@@ -34,6 +34,27 @@ wrong_slope.defjvp(lambda x, dx: (x[0], -dx[0]))
 DESIGN = np.random.default_rng(0).normal(size=(30, 2)).astype("float32")
 OBSERVED = DESIGN @ np.float32([70.1, -30.3]) + np.sin(np.arange(30, dtype="float32"))
 
+RNG = np.random.default_rng(16)
+INCOME = RNG.uniform(1e5, 1.2e5, 200).astype("float32")
+PRICE = (3 * INCOME + 1000 + 100 * RNG.normal(size=200)).astype("float32")
+PRESSURE, TIME = np.linspace(80, 760, 14, dtype="float32"), np.linspace(0, 5, 30, dtype="float32")
+SIGNED = np.float32([-2, -1, 1, 2])
+
+
+def saturation(b):
+    return b[0] * (1 - jnp.exp(-b[1] * PRESSURE))
+
+
+def decays(rates):
+    return jnp.exp(-rates[0] * TIME) + jnp.exp(-rates[1] * TIME)
+
+
+def separable(x, tied=0):
+    """A logistic loss. Tied points of both classes keep it above 0."""
+    ties = jnp.logaddexp(0, x[1]) + jnp.logaddexp(0, -x[1])
+    return jnp.sum(jnp.logaddexp(0, -np.sign(SIGNED) * (SIGNED * x[0] + x[1]))) + tied * ties
+
+
 # name: (objective, start, solution)
 SOLVABLE = {
     "trial leaves the domain": (lambda x: jnp.sum(100 * x - jnp.log(x)), 0.5, 0.01),
@@ -70,7 +91,28 @@ OTHERS = {
     "kink": (lambda x: jnp.sum(abs(x)), 1.1),
     "ridge": (lambda x: 100 * abs(x[0] - 1.3 * x[1]) + (x[0] + x[1] - 2) ** 2, (7, 3)),
 }
-CASES = {**SOLVABLE, **OTHERS}
+OTHERS |= {
+    "narrow valley": (lambda x: jnp.mean((INCOME * x[0] + x[1] - PRICE) ** 2), 0),
+    "very different sizes": (
+        lambda x: jnp.sum((saturation(x) - saturation((240, 5.5e-4))) ** 2),
+        (500, 1e-4),
+    ),
+    "symmetric start": (lambda x: jnp.sum((decays(x) - decays((0.5, 3))) ** 2), 1),
+    "kink away from 0": (lambda x: jnp.sum(abs(x - 0.3)), (1, 2)),
+    "slightly wrong gradient": (lambda x: jnp.sum((x - 1) ** 2 + 0.2 * (x - jax.lax.stop_gradient(x))), 30),
+    "flat inflection": (lambda x: (x[0] - 1) ** 3 + (x[0] - 1) ** 4 + (x[1] - 2) ** 2, (1, 2)),
+}
+# name: (objective, start, the most that f may be at the end)
+FLAT = {
+    "saddle": (lambda x: (x[0] * x[1] + 1) ** 2, 0, 1e-12),
+    "saddle in other units": (lambda x: 1e-6 * (x[0] * x[1] / 1e9 + 1) ** 2, 0, 1e-18),
+    "redundant": (lambda x: (x[0] + 3 * x[1] - 1) ** 2 + 1, (2, 5), 1),
+    "flat quartic": (lambda x: jnp.sum((x - 1) ** 4), (0.3, 0), 1e-20),
+    "separable": (separable, 0, 1e-20),
+    "separable but for ties": (lambda x: separable(x, tied=1), (0, 1), 2 * np.log(2) + 1e-6),
+    "underflow": (lambda x: -jnp.exp(-jnp.sum((x - 1e4) ** 2)), 0, 0),
+}
+CASES = {**SOLVABLE, **OTHERS, **FLAT}
 
 
 def any_case(x, index):
@@ -108,7 +150,7 @@ def assert_consistent(res, name):
 @pytest.mark.parametrize("name", SOLVABLE)
 def test_default_tolerances_find_the_minimum(solve, name, dtype):
     res, solution = solve(name), np.asarray(SOLVABLE[name][2], float)
-    assert res.success, res
+    assert res.success and res.isolated and "pinned" not in res.message, res
     unit = np.where(solution == 0, 1, solution)
     close(res.x / unit, solution / unit + np.zeros(2), 1e-5 if dtype == "float32" else 1e-12)
     assert res.x.dtype == dtype
@@ -132,7 +174,7 @@ def train(name, x0, index):
 
 @pytest.mark.parametrize("optimiser", ["aadqn", "diagonal_lbfgs"])
 def test_the_full_batch_optimisers(optimiser, dtype):
-    for name in SOLVABLE.keys() - {"start at a maximum"}:  # an update has no probes, so it stays there
+    for name in SOLVABLE.keys() - {"start at a maximum"}:  # an update has no check, so it stays there
         solution = np.asarray(SOLVABLE[name][2], float) + np.zeros(2)
         unit = np.where(solution == 0, 1, solution)
         np.testing.assert_allclose(
@@ -151,8 +193,46 @@ def test_start_at_the_minimum_takes_no_iteration(solve):
 
 def test_large_offset(solve):
     res = solve("offset")
-    close(res.x, [1, 1], 0.05)
-    assert res.status in (Status.CONVERGED, Status.MAXITER)  # the diagonal methods crawl along this valley
+    assert res.success and res.isolated
+    close(res.x, [1, 1], 1e-4)
+
+
+def test_narrow_valley(solve):
+    res, design = solve("narrow valley"), np.c_[INCOME, np.ones(200)]
+    best, (squares,), *_ = np.linalg.lstsq(design, PRICE.astype(float))
+    errors = np.sqrt(squares / 198 * np.diag(np.linalg.inv(design.T @ design)))
+    assert res.success and res.isolated and best[1] > 5 * errors[1]
+    assert (abs(res.x - best) < 0.1 * errors).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "solution"),
+    [("very different sizes", (5.5e-4, 240)), ("symmetric start", (0.5, 3)), ("flat inflection", (0.25, 2))],
+)
+def test_the_check_leads_on_to_the_minimum(solve, name, solution):
+    res = solve(name)
+    assert res.success and res.isolated and res.nhev >= 2
+    np.testing.assert_allclose(np.sort(res.x), solution, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", FLAT)
+def test_a_flat_minimum_is_a_success_that_says_so(solve, name):
+    res = solve(name)
+    assert res.success and not res.isolated and res.fun <= FLAT[name][2], res
+    for words in ("not pinned down", "redundant", "underflow", "log", "another start", "no finite minimum"):
+        assert words in res.message and words in repr(res)
+    assert_consistent(res, name)
+
+
+def test_float64_is_advised_in_float32_only(solve, dtype):
+    res = solve("kink away from 0")
+    assert res.status == Status.PRECISION and not res.isolated
+    assert ("float64" in res.message) == (dtype == "float32")
+
+
+def test_explicit_tolerances_pay_for_no_check(solve):
+    res = solve("saddle", gtol=1e-12)
+    assert (res.success, res.isolated, res.nfev, res.nhev) == (True, None, 1, 0)
 
 
 @pytest.mark.parametrize("method", ["bfgs", "diagonal-lbfgs"])
@@ -166,7 +246,7 @@ def test_unreachable_tolerance_stops_promptly_and_names_precision(solve, dtype):
     res = solve("fit", gtol=1e-12 if dtype == "float32" else 1e-30)
     close(res.x, np.linalg.lstsq(DESIGN, OBSERVED)[0], 1e-5)
     assert res.status == Status.PRECISION and res.nfev < 600
-    assert "precision" in res.message and "x64" in res.message
+    assert "precision" in res.message and ("x64" in res.message) == (dtype == "float32")
 
 
 def test_tolerance_is_honoured(solve):
@@ -204,10 +284,11 @@ def test_minimum_on_the_edge_of_the_domain(solve):
     close(res.x, [1, 1], 1e-3)
 
 
-def test_wrong_gradient(solve):
-    res = solve("wrong gradient")
+@pytest.mark.parametrize("name", ["wrong gradient", "slightly wrong gradient"])
+def test_wrong_gradient(solve, name):
+    res = solve(name)
     assert res.status == Status.NO_DESCENT and "jac" in res.message
-    assert_consistent(res, "wrong gradient")
+    assert_consistent(res, name)
 
 
 def test_kink(solve):

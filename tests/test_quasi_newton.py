@@ -47,7 +47,7 @@ def test_auto_is_dense_only_when_small():
     def chosen(n):
         return jax.eval_shape(lambda x: jaxdqn.minimize(bowl, x), jnp.zeros(n)).state
 
-    assert "format_1__bfgs" in chosen(200)
+    assert "format_2__bfgs" in chosen(200)
     assert max(leaf.size for leaf in chosen(201).values()) == 6 * 201
 
 

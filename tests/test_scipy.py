@@ -43,11 +43,38 @@ def test_every_method_and_its_failures(method):
     assert not run(lambda x: -x @ x, lambda x: -2 * x).success
 
 
+@pytest.mark.parametrize("exact", [True, False])
+def test_the_default_test_with_and_without_jac(exact):
+    def run(fun, jac, x0):
+        with np.errstate(all="ignore"):
+            return solve(fun, x0, jac=jac if exact else None)
+
+    saddle = run(lambda p: (p[0] * p[1] + 1) ** 2, lambda p: 2 * (p[0] * p[1] + 1) * p[::-1], [0, 0])
+    assert saddle.success and saddle.fun < 1e-20 and saddle.isolated is False and "pinned" in saddle.message
+    asymptote = run(lambda p: np.sum(np.logaddexp(0, -p)), lambda p: -1 / (1 + np.exp(p)), [0, 1])
+    assert not asymptote.isolated and "no finite minimum" in asymptote.message
+
+    design = np.c_[np.linspace(1e7, 1.1e7, 50), np.ones(50)]
+    target = design @ [3, 100] + np.sin(np.arange(50))
+    fit = run(
+        lambda p: np.sum((design @ p - target) ** 2), lambda p: 2 * (design @ p - target) @ design, [0, 0]
+    )
+    assert fit.success and fit.isolated is True
+    close(fit.x, np.linalg.lstsq(design, target)[0], 1e-3)
+
+
+def test_differences_of_a_noisy_objective_give_no_false_success():
+    rng = np.random.default_rng(0)
+    res = solve(lambda x: np.sum((x - 1) ** 2) + 1e-3 * rng.normal(), [5, -3])
+    assert not res.success or res.fun < 1e-2
+
+
 def test_tol_and_budgets():
     assert 1e-9 < abs(solve(jac=so.rosen_der, tol=1e-2).jac).max() <= 1e-2
     assert solve(jac=so.rosen_der, options={"maxiter": 3}).nit == 3
-    limited = solve(options={"maxfun": 30})
-    assert limited.status == Status.MAXFEV and limited.nfev <= 30
+    for budget in range(30, solve().nfev, 9):  # some run out during the check
+        limited = solve(options={"maxfun": budget})
+        assert limited.status == Status.MAXFEV and limited.nfev <= budget
 
 
 @pytest.mark.parametrize(("scale", "unit", "x0"), [(1e-10, 1, 0), (1, 1e5, 0), (1e7, 1, 0), (1, 1, 2)])

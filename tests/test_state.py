@@ -31,7 +31,7 @@ OPTIMISERS = {
 
 
 @pytest.mark.parametrize("name", CONFIGURATIONS)
-def test_resuming_is_exact_and_the_stored_format_1_state_still_opens(name, tmp_path):
+def test_resuming_is_exact_and_the_stored_states_still_open(name, tmp_path):
     def solve(x0, **options):
         return minimize(rosenbrock, x0, method=CONFIGURATIONS[name], **options)
 
@@ -41,9 +41,11 @@ def test_resuming_is_exact_and_the_stored_format_1_state_still_opens(name, tmp_p
     close(second.x, whole.x, 1e-9)
     assert first.nfev + second.nfev == whole.nfev + 1
 
-    stored = dict(np.load(STORED / f"format_1_{name}.npz"))
-    x, expected = stored.pop("x"), stored.pop("x_after_5_more")
-    close(solve(x, maxiter=5, state=stored).x, expected, 1e-6)
+    for version in (1, 2):
+        stored = dict(np.load(STORED / f"format_{version}_{name}.npz"))
+        x, expected = stored.pop("x"), stored.pop("x_after_5_more")
+        close(solve(x, maxiter=5, state=stored).x, expected, 1e-6)
+    assert stored.keys() == first.state.keys()
 
 
 def test_resuming_is_bit_for_bit_even_in_the_middle_of_a_line_search():
@@ -65,6 +67,15 @@ def test_resuming_a_finished_solve():
     done = minimize(bowl, X0, (0.3,))
     again = minimize(bowl, done.x, (0.3,), state=done.state)
     assert again.success and again.nit == 0
+
+
+def test_a_state_passes_between_gtol_and_the_default_test():
+    loose = minimize(rosenbrock, X0, gtol=1e-2)
+    exact = minimize(rosenbrock, loose.x, state=loose.state)
+    assert exact.isolated and exact.nfev < 15
+    paused = minimize(rosenbrock, X0, maxiter=20)
+    rest = minimize(rosenbrock, paused.x, gtol=1e-9, state=paused.state)
+    assert rest.success and abs(jax.grad(rosenbrock)(rest.x)).max() <= 1e-9
 
 
 def test_through_orbax(tmp_path):
@@ -94,12 +105,12 @@ def test_a_warm_start_solves_the_new_problem(method):
 
 def test_a_state_that_does_not_fit_is_refused():
     state = minimize(bowl, X0, method="aadqn", maxiter=1).state
-    later = {key.replace("format_1", "format_2"): value for key, value in state.items()}
+    later = {key.replace("format_2", "format_3"): value for key, value in state.items()}
     for x0, method, given, named in [
         (X0, "dqn", state, "state comes from method 'aadqn'"),
         (X0[:3], "aadqn", state, r"state does not fit.*\(4,\)"),
         (X0, jaxdqn.AADQN(linesearch=ls.Wolfe()), state, "state.*other options"),
-        (X0, "aadqn", later, "state has format 2"),
+        (X0, "aadqn", later, "state has format 3"),
     ]:
         with pytest.raises(ValueError, match=named):
             minimize(bowl, x0, method=method, state=given)

@@ -9,7 +9,7 @@ from jax import Array
 from .. import _vector as vec
 from .._control import any_lane, select, when
 from .._protocol import Point, Verdict
-from .model import relative_first_scale
+from .model import BOLD_STEP, relative_first_scale
 from .pair import Pair, grown, secant_pair
 from .secant_diagonal import SecantDiagonal, secant_ratio
 
@@ -27,6 +27,8 @@ class DenseState(NamedTuple):
 class Dense:
     """BFGS is affine in its first matrix, H = MᵀH₀M + C, so H₀ can be chosen anew at every step."""
 
+    first_step: float = BOLD_STEP
+
     def init(self, x: Array) -> DenseState:
         matrix, zero = vec.zero_rows(x, x.size), jnp.zeros_like(x)
         return DenseState(
@@ -38,7 +40,9 @@ class Dense:
     ) -> tuple[DenseState, Array]:
         mapped, predicted = vec.project_each([state.unexplored, state.learned], point.grad)
         product = vec.combine(state.scale * state.diagonal.gated * mapped, state.unexplored) + predicted
-        return state, -jnp.where(state.fresh, relative_first_scale(point) * point.grad, product)
+        return state, -jnp.where(
+            state.fresh, relative_first_scale(point, self.first_step) * point.grad, product
+        )
 
     def update(
         self, state: DenseState, point: Point, trial: Point, verdict: Verdict, noise: Array
@@ -66,6 +70,11 @@ class Dense:
 
     def forget(self, state: DenseState) -> DenseState:
         return state._replace(fresh=jnp.bool_(True))
+
+    def measured(self, basis: Array) -> DenseState:
+        """Return a state whose matrix is WᵀW, for W = `basis`."""
+        blank = self.init(basis[0])
+        return blank._replace(learned=jnp.matmul(basis.T, basis, precision="highest"), fresh=~blank.fresh)
 
     def inverse_diagonal(self, state: DenseState) -> Array:
         return state.diagonal.gated

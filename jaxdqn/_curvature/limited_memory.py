@@ -10,7 +10,7 @@ from .. import _vector as vec
 from .._control import any_lane, select, when
 from .._protocol import Point, Verdict
 from .._vector import Rows, Vector
-from .model import relative_first_scale
+from .model import BOLD_STEP, relative_first_scale
 from .pair import Pair, grown, secant_pair
 from .secant_diagonal import SecantDiagonal
 
@@ -34,6 +34,7 @@ class LimitedMemory:
     """The two-loop recursion as four matrix products, so its cost in kernels does not grow with m."""
 
     memory: int
+    first_step: float = BOLD_STEP
 
     def init(self, x: Vector) -> LimitedMemoryState:
         rows, coupling = vec.zero_rows(x, self.memory), jnp.zeros((self.memory, self.memory), x.dtype)
@@ -46,7 +47,9 @@ class LimitedMemory:
     ) -> tuple[LimitedMemoryState, Vector]:
         coupling = state.live_coupling
         first_loop = vec.project(coupling, vec.project(state.steps, point.grad))
-        initial = vec.where(state.fresh, relative_first_scale(point), state.scale * state.diagonal.gated)
+        initial = vec.where(
+            state.fresh, relative_first_scale(point, self.first_step), state.scale * state.diagonal.gated
+        )
         scaled = initial * (point.grad - vec.combine(first_loop, state.changes))
         second_loop = vec.combine(first_loop - vec.project(state.changes, scaled), coupling)
         return state, -(scaled + vec.combine(second_loop, state.steps))

@@ -9,6 +9,9 @@ from .. import _vector as vec
 from .._protocol import Point, Verdict
 from .._vector import Vector
 
+BOLD_STEP = 0.8  # needs the fewest evaluations
+CAUTIOUS_STEP = 0.1  # keeps a fit in the basin of the user's guess, and off the plateaus beyond it
+
 
 class Curvature(Protocol):
     def init(self, x: Vector) -> Any: ...
@@ -28,9 +31,9 @@ def _unit_step_scale(point: Point) -> Array:
     return jnp.where(point.x_max > 0, point.x_max, 1.25) * vec.reciprocal(point.grad_max)
 
 
-def relative_first_scale(point: Point) -> Array:
-    """Return γ such that −γg moves the largest entry by 0.8‖x‖∞, or by 1 from the origin."""
-    return 0.8 * _unit_step_scale(point)
+def relative_first_scale(point: Point, share: float = BOLD_STEP) -> Array:
+    """Return γ such that −γg moves the largest entry by this share of ‖x‖∞, or by 1 from the origin."""
+    return jnp.where(point.x_max > 0, share, jnp.full_like(point.x_max, BOLD_STEP)) * _unit_step_scale(point)
 
 
 def paper_first_scale(point: Point) -> Array:

@@ -1,35 +1,61 @@
-"""The stored form of a solver's state: a flat dict of arrays, which any library can save.
+"""The stored form of a solver's state: a flat dict of arrays, which any library can save."""
 
-The keys are the paths of the state's fields. So renaming or reshaping a field makes a new format, which
-needs a new number here and a migration in `restore`.
-"""
-
-from collections.abc import Mapping
-from typing import Any, TypeVar
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-Tree = TypeVar("Tree")
+from .. import _vector as vec
+from .._check.schedule import Pause, Schedule
+from .._driver.run import State
+from .stored_names import FORMAT_1_PROBES, NAMES
 
-_FORMAT = 1
+_FORMAT = 2
 _SEPARATOR = "__"
 
 
-def _label(method: str) -> str:
+def _label(method: str, version: int) -> str:
     """A key, not a value, so that it can be checked under `jit`."""
-    return f"format_{_FORMAT}{_SEPARATOR}{method}"
+    return f"format_{version}{_SEPARATOR}{method}"
 
 
-def _keyed(tree: Any) -> dict[str, Array]:
-    paths = jax.tree.leaves_with_path(tree)
-    return {jax.tree_util.keystr(path, simple=True, separator=_SEPARATOR): leaf for path, leaf in paths}
+def _entries(node: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, Array]]:
+    """Yield the leaves in JAX's order, each with its stored key."""
+    if isinstance(node, vec.Blocks):
+        for index, part in enumerate(node.parts):
+            yield _SEPARATOR.join((*path, "parts", str(index))), part
+    elif isinstance(node, tuple):
+        for name, child in zip(NAMES[type(node)].split(), node, strict=True):
+            yield from _entries(child, (*path, name))
+    elif node is not None:
+        yield _SEPARATOR.join(path), node
 
 
-def store(method: str, state: Any) -> dict[str, Array]:
-    return {_label(method): jnp.int32(_FORMAT), **_keyed(state)}
+def _completed(state: State) -> State:
+    """Fill in what only the default test keeps, so that any solve can take any other's state."""
+    x = state.point.x
+    fresh = Schedule.start(state.point.value, vec.size(x))
+    return state._replace(
+        schedule=state.schedule or fresh._replace(due=fresh.due + state.stall.age),
+        units=vec.full_like(x, 1) if state.units is None else state.units,
+    )
+
+
+def store(method: str, state: State) -> dict[str, Array]:
+    return {_label(method, _FORMAT): jnp.int32(_FORMAT), **dict(_entries(_completed(state)))}
+
+
+def _as_format_1(state: State) -> State:
+    return state._replace(pause=None, schedule=None, units=None)
+
+
+def store_for_optax(method: str, state: State) -> dict[str, Array]:
+    """Write format 1: optax's users restore a checkpoint into the structure that `init` returns."""
+    unused = {key: jnp.zeros((), kind or state.point.value.dtype) for key, kind in FORMAT_1_PROBES.items()}
+    return {_label(method, 1): jnp.int32(1), **dict(_entries(_as_format_1(state))), **unused}
 
 
 def as_dict(state: Any) -> dict[str, Any]:
@@ -47,26 +73,41 @@ def keeps_apart(state: Mapping[str, Any]) -> bool:
     return bool(np.ndim(joined) > batch_axes + 1)
 
 
-def restore(method: str, stored: Mapping[str, Any], template: Tree) -> Tree:
+def restore(method: str, stored: Mapping[str, Any], template: State) -> State:
     """Rebuild a state like `template`, or say why `stored` does not fit it."""
-    if _label(method) not in stored:
-        version, _, other = next(key for key in stored if key.startswith("format_")).partition(_SEPARATOR)
-        if version != f"format_{_FORMAT}":
-            raise ValueError(f"state has {version.replace('_', ' ')}, from a later release of jaxdqn")
+    label = next(key for key in stored if key.startswith("format_"))
+    version, _, other = label.partition(_SEPARATOR)
+    if version not in ("format_1", "format_2"):
+        raise ValueError(f"state has {version.replace('_', ' ')}, from a later release of jaxdqn")
+    if other != method:
         raise ValueError(f"state comes from method {other!r}, but this solve uses {method!r}")
-    wanted = _keyed(template)
+    arrays = {key: array for key, array in stored.items() if key != label}
+    if version == "format_1":  # its probes held nothing learned
+        arrays = {key: array for key, array in arrays.items() if not key.startswith("probes__")}
+        state = _completed(_fill(method, _as_format_1(template), arrays))._replace(
+            pause=jnp.int32(Pause.NONE)
+        )
+    else:
+        state = _fill(method, _completed(template), arrays)
+    return state._replace(
+        schedule=template.schedule and state.schedule, units=None if template.units is None else state.units
+    )
+
+
+def _fill(method: str, template: State, arrays: Mapping[str, Any]) -> State:
+    wanted = dict(_entries(template))
     for key, leaf in wanted.items():
-        if key in stored and jnp.shape(stored[key]) != leaf.shape:
+        if key in arrays and jnp.shape(arrays[key]) != leaf.shape:
             raise ValueError(
-                f"state does not fit this x0 and method: its {key} has shape {jnp.shape(stored[key])}, "
+                f"state does not fit this x0 and method: its {key} has shape {jnp.shape(arrays[key])}, "
                 f"not {leaf.shape}"
             )
-    if different := sorted((stored.keys() - {_label(method)}) ^ wanted.keys()):
+    if different := sorted(arrays.keys() ^ wanted.keys()):
         raise ValueError(
             f"state comes from {method!r} with other options or another x0: the two differ in {different[0]}"
         )
     return jax.tree.unflatten(
-        jax.tree.structure(template), [_placed_like(leaf, stored[key]) for key, leaf in wanted.items()]
+        jax.tree.structure(template), [_placed_like(leaf, arrays[key]) for key, leaf in wanted.items()]
     )
 
 

@@ -15,10 +15,15 @@ class HostObjective:
         self._fun, self._jac, self._args, self._step = fun, jac, args, step
         self.calls = self.gradients = 0
         self.central = False
+        self.units: Any = 1.0  # each variable's typical size
 
     @property
     def uses_differences(self) -> bool:
         return not self._jac
+
+    @property
+    def is_forward(self) -> bool:
+        return self.uses_differences and not self.central
 
     def cost(self, size: int) -> int:
         """Return the calls that one value and gradient take."""
@@ -47,7 +52,7 @@ class HostObjective:
 
         if not np.isfinite(value):
             return np.full_like(x, np.nan)
-        step = self._step or _EPS ** (1 / 3 if self.central else 1 / 2) * np.maximum(1, abs(x))
+        step = self._step or _EPS ** (1 / 3 if self.central else 1 / 2) * np.maximum(self.units, abs(x))
 
         def one_sided(step: Any) -> np.ndarray:
             return np.asarray(

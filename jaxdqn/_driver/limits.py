@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._checks import check_limit
+from .._hessian.dense import LARGEST_DENSE
 from .._status import Status
 
 DEFAULT_MAXITER = 10_000
@@ -37,6 +37,10 @@ class Limits(NamedTuple):
     def on_change(self) -> bool:
         return any(tolerance is not None for tolerance in (self.xtol, self.xrtol, self.ftol, self.frtol))
 
+    def tell_isolation(self, n: int) -> bool:
+        """Whether every success comes from a check that measured the whole Hessian."""
+        return self.gtol is None and not self.on_change and n <= LARGEST_DENSE
+
     def change_rules(
         self, step: Array, x_norm: Array, fall: Array, value: Array
     ) -> list[tuple[Array, Status]]:
@@ -57,10 +61,3 @@ def _budget(name: str, value: Any, least: int, per_problem: bool) -> Any:
         return min(value, _NO_LIMIT)
     check_limit(name, value, least, whole=True, per_problem=per_problem)
     return value if isinstance(value, Array) or np.ndim(value) else int(min(value, _NO_LIMIT))
-
-
-def first_status(rules: list[tuple[Array, Any]], otherwise: Array) -> Array:
-    """Return the status of the first rule that holds."""
-    for holds, status in reversed(rules):
-        otherwise = jnp.where(holds, int(status) if isinstance(status, Status) else status, otherwise)
-    return otherwise

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from .._check.schedule import Pause, Schedule
 from .._protocol import Point
 from .._status import Status
 from .._vector import Vector
 from .history import History
-from .probes import Probes
 from .rounding import Rounding
 from .stall import Stall
 
@@ -16,7 +16,7 @@ RUNNING = int(Status.RUNNING)
 
 
 class State(NamedTuple):
-    """All that a later solve needs to go on. Its field names are the stored format: see `checkpoint`."""
+    """All that a later solve needs to go on."""
 
     point: Point
     best: Point | None  # kept only by methods that may go uphill
@@ -25,7 +25,9 @@ class State(NamedTuple):
     reference: Any
     rounding: Rounding
     stall: Stall
-    probes: Probes
+    pause: Any  # a `Pause`
+    schedule: Schedule | None  # for the default test only
+    units: Vector | None  # the method works on x/units
 
     @property
     def answer(self) -> Point:
@@ -37,9 +39,18 @@ class Run(NamedTuple):
     status: Array
     nit: Array
     nfev: Array
+    nhev: Array
     anchor: tuple[Vector, Array] | None  # x and f when the iteration began, if anything needs them
     history: History | None
 
     @property
     def running(self) -> Array:
         return self.status == RUNNING
+
+    @property
+    def iterating(self) -> Array:
+        return self.running & (self.state.pause == Pause.NONE)
+
+    @property
+    def paused(self) -> Array:
+        return self.running & (self.state.pause != Pause.NONE)

@@ -1,4 +1,4 @@
-"""One evaluation of a solve: `ask` for a point, and `tell` what the objective is there."""
+"""One trip of the inner loop: `ask` for a point, and `tell` what the objective is there."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,18 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import _vector as vec
-from .._control import after, any_lane, select, when
+from .._check.schedule import Pause, Schedule
+from .._control import after, any_lane, first_of, select, when
+from .._curvature.units import seen_from
 from .._protocol import Method, Point, Slopes, Verdict
 from .._status import Status
 from .._vector import Vector
-from . import history, probes
+from . import history
 from .history import History
-from .limits import first_status
-from .probes import Probes, Response
 from .referee import Readings, Referee, Ruling
 from .rounding import Rounding, relative_noise
 from .run import RUNNING, Run, State
-from .stall import MAX_STRIKES, Stall
+from .stall import MAX_RESTARTS, Stall
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Solver:
     referee: Referee
     norm: float = jnp.inf
     history_length: int = 0
+    has_units: bool = False
 
     @property
     def method(self) -> Method:
@@ -49,76 +50,63 @@ class Solver:
             reference=self.method.reference.start(zero),
             rounding=Rounding.start(zero),
             stall=Stall.start(point),
-            probes=Probes.start(x),
+            pause=jnp.int32(Pause.NONE),
+            schedule=Schedule.start(zero, vec.size(x)) if self.referee.default_test else None,
+            units=vec.full_like(x, 1) if self.has_units else None,
         )
         anchor = (x, zero) if self.history_length or self.referee.limits.on_change else None
         record = history.empty(self.history_length, x.dtype) if self.history_length else None
-        return Run(state, jnp.int32(RUNNING), none, none, anchor, record)
+        return Run(state, jnp.int32(RUNNING), none, none, none, anchor, record)
+
+    def _proposal(self, state: State) -> tuple[Vector, Vector]:
+        point, units = state.point, state.units
+        x, direction = self.method.propose(state.method, seen_from(point, point, units))
+        return (x, direction) if units is None else (point.x + x * units, direction * units)
 
     def ask(self, run: Run) -> tuple[Run, Vector]:
-        state, point = run.state, run.state.point
-        aiming = state.aim_next & run.running
-        if self.referee.uses_probes:
-            aiming &= ~state.probes.active
-        method = self.method.aim(state.method, point, jnp.where(aiming, run.nfev, 0))
-        x = vec.where(run.nfev == 0, point.x, self.method.propose(method, point)[0])
-        if self.referee.uses_probes:
-
-            def probe(x: Vector) -> Vector:
-                nearby = probes.propose(state.probes, point, self.referee.slack(state), self.referee.eps)
-                return vec.where(state.probes.active, nearby, x)
-
-            x = when(any_lane(state.probes.active & run.running), probe, x)
-        return run._replace(state=state._replace(method=method, aim_next=state.aim_next & ~aiming)), x
+        state, aiming = run.state, run.state.aim_next & run.iterating
+        seen = seen_from(state.point, state.point, state.units)
+        method = self.method.aim(state.method, seen, jnp.where(aiming, run.nfev, 0))
+        state = state._replace(method=method, aim_next=state.aim_next & ~aiming)
+        return run._replace(state=state), vec.where(run.nfev == 0, state.point.x, self._proposal(state)[0])
 
     def tell(self, run: Run, trial: Point) -> Run:
-        starting, point, best = run.nfev == 0, run.state.point, run.state.best
-        run, readings = self._measure(run, trial)
-        run, ruling = self._rule(run, readings)
-        state = run.state
+        starting, point, best = (run.nfev == 0) & run.iterating, run.state.point, run.state.best
+        _, direction = self._proposal(run.state)
+        sums = [point.grad * direction, trial.grad * direction]
+        sums = vec.totals(*sums, *[abs(point.grad * point.x)] * self.referee.default_test)
+        run, ruling = self._rule(
+            run, Readings(trial.bare, Slopes(*sums[:2]), self.grad_norm(trial), sums[-1])
+        )
+        state, verdict = run.state, ruling.verdict
 
-        verdict = Verdict(ruling.take, ruling.learn, ruling.done, ruling.retreat, ruling.before, ruling.after)
-        method = self.method.learn(state.method, point, trial, verdict, ruling.noise)
+        seen = seen_from(point, point, state.units), seen_from(point, trial, state.units)
+        method = self.method.learn(state.method, *seen, verdict, ruling.noise)
         # A method with a history needs more room to learn, so there it is better to let the trial go early.
         lean = all(leaf.size <= vec.size(point.x) for leaf in jax.tree.leaves(method))
-        point = select(after(method, ruling.take) if lean else ruling.take, trial, point)
+        point = select(after(method, verdict.take) if lean else verdict.take, trial, point)
         if best is not None and state.best is not None:
             best = state.best.with_arrays_of(select(ruling.keep, trial, best))
-            point = select(ruling.retreat, best, point)
-        run = run._replace(
-            state=state._replace(point=state.point.with_arrays_of(point), best=best, method=method)
-        )
-        return self._close_iteration(run, starting, ruling.done)
-
-    def _measure(self, run: Run, trial: Point) -> tuple[Run, Readings]:
-        point, check = run.state.point, run.state.probes
-        _, direction = self.method.propose(run.state.method, point)
-        slopes = Slopes(*vec.totals(point.grad * direction, trial.grad * direction))
-        moved = vec.max_abs(trial.x - point.x) if self.referee.default_test else None
-        response = None
-        if self.referee.uses_probes:
-            blank = (check.unsettled, Response(*[jnp.zeros_like(point.value)] * 4))
-            probing = check.active & run.running
-            unsettled, response = when(
-                any_lane(probing), lambda _: probes.measure(check, point, trial, probing), blank
-            )
-            run = run._replace(state=run.state._replace(probes=check._replace(unsettled=unsettled)))
-        return run, Readings(trial.bare, slopes, self.grad_norm(trial), moved, response)
+        state = state._replace(point=state.point.with_arrays_of(point), best=best, method=method)
+        return self.close_iteration(run._replace(state=state), starting, verdict.done)
 
     def _rule(self, run: Run, readings: Readings) -> tuple[Run, Ruling]:
         """Run the referee in a branch of its own, where XLA makes a few small kernels of it."""
         state = run.state
         bare = state._replace(point=state.point.bare, best=None if state.best is None else state.best.bare)
         no, zero = jnp.zeros_like(state.aim_next), jnp.zeros_like(state.point.value)
-        idle = (run._replace(state=bare, anchor=None), Ruling(no, no, no, no, no, zero, zero, zero))
+        idle = (
+            run._replace(state=bare, anchor=None),
+            Ruling(Verdict(no, no, no, no, zero, zero, None), no, zero),
+        )
 
         def rule(old: tuple[Run, Ruling]) -> tuple[Run, Ruling]:
-            return select(old[0].running, self.referee.rule(old[0], readings), old)
+            return select(old[0].iterating, self.referee.rule(old[0], readings), old)
 
-        ruled, ruling = when(any_lane(run.running), rule, idle)
+        ruled, ruling = when(any_lane(run.iterating), rule, idle)
         return ruled._replace(anchor=run.anchor), ruling
 
-    def _close_iteration(self, run: Run, starting: Array, done: Array) -> Run:
+    def close_iteration(self, run: Run, starting: Array, done: Array) -> Run:
         """Record the iteration, and apply the rules on its change in x and f."""
         if run.anchor is None:
             return run
@@ -133,40 +121,44 @@ class Solver:
             step, vec.norm(last_x, self.norm), last_value - point.value, last_value
         )
         applies = done & (step > 0) & (run.status != int(Status.CONVERGED))
-        status = first_status([(applies & holds, code) for holds, code in rules], run.status)
+        status = first_of([(applies & holds, code) for holds, code in rules], run.status)
         if state.best is not None:  # the rule holds at the current point, which may not be the lowest
             state = state._replace(best=select(status != run.status, point, state.best))
         anchor = select(starting | done, (point.x, point.value), run.anchor)
         return run._replace(state=state, status=status, anchor=anchor, history=record)
 
     def start_from(self, run: Run, start: Point) -> Run:
-        """Tell a new run its first point, as `tell` would, but compile none of the method's vector work."""
-        response = None if not self.referee.uses_probes else Response(*[jnp.zeros_like(start.value)] * 4)
-        readings = Readings(
-            start.bare, Slopes(start.value, start.value), self.grad_norm(start), None, response
-        )
+        """Tell a new run its first point, as `tell` would, but keep its method's state and its units."""
+        readings = Readings(start.bare, Slopes(start.value, start.value), self.grad_norm(start), start.value)
         ruled, _ = self._rule(run, readings)
-        best = None if run.state.best is None else start
-        ruled = ruled._replace(state=ruled.state._replace(point=start, best=best, method=run.state.method))
-        return self._close_iteration(ruled, jnp.bool_(True), jnp.bool_(False))
+        state = ruled.state._replace(
+            point=start,
+            best=None if run.state.best is None else start,
+            method=run.state.method,
+            pause=jnp.where(ruled.state.pause == Pause.STARTED, Pause.NONE, ruled.state.pause),
+            schedule=run.state.schedule and run.state.schedule._replace(lowest=start.value),
+        )
+        return self.close_iteration(ruled._replace(state=state), jnp.bool_(True), jnp.bool_(False))
 
     def resume(self, saved: State, start: Point, run: Run) -> Run:
         """Make a new run go on exactly if `start` is where the saved one ended; else keep only curvature."""
-        run = self.start_from(run._replace(state=run.state._replace(method=saved.method)), start)
+        run = self.start_from(
+            run._replace(state=run.state._replace(method=saved.method, units=saved.units)), start
+        )
         end = saved.answer
         # Compiled twice, one objective can round differently.
         slack = relative_noise(self.referee.eps)
         moved, regraded = vec.max_abs_each(start.x - end.x, start.grad - end.grad)
         same = (moved == 0) & (abs(start.value - end.value) <= slack * abs(end.value))
         same &= regraded <= self.referee.eps ** (1 / 3) * end.grad_max
+        # A solve that gave up has nothing to go on with, so it begins anew.
+        same &= saved.stall.restarts < MAX_RESTARTS
+        carried = (saved.pause == Pause.STALLED) | ((saved.pause != Pause.NONE) & self.referee.default_test)
         exact = saved._replace(
             point=saved.point._replace(extra=start.extra),
             best=None if saved.best is None else saved.best._replace(extra=start.extra),
+            pause=jnp.where(carried, saved.pause, run.state.pause),
         )
-        # A solve that gave up has nothing to go on with, so it begins anew.
-        same &= saved.stall.strikes < MAX_STRIKES
-        if not self.referee.default_test:
-            exact = exact._replace(probes=run.state.probes)
         state = select(same, exact, run.state)
         anchor = None if run.anchor is None else (state.point.x, state.point.value)
         return run._replace(state=state, anchor=anchor)

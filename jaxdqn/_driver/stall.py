@@ -8,17 +8,17 @@ from jax import Array
 from .._protocol import Bar, Point, Verdict
 from .._status import Status
 
-MAX_STRIKES = 3
+MAX_RESTARTS = 3
 
 
 class Stall(NamedTuple):
-    """A strike is a failed search, or a long run of iterations with no record. Each causes a restart."""
+    """A solve stalls at a failed search, or after a long run of iterations that set no record."""
 
     record_value: Array
     record_grad: Array
     idle: Array  # iterations since the last record
     age: Array  # iterations in all
-    strikes: Array  # since the last record
+    restarts: Array  # since the last record
     streak: Array  # trials in a row that were not finite or contradicted the gradient
     cause: Array  # the status to report if the solve fails
 
@@ -46,16 +46,18 @@ class Stall(NamedTuple):
             record_grad=jnp.where(record, record_grad, self.record_grad),
             idle=jnp.where(record, 0, self.idle + idling),
             age=self.age + 1,
-            strikes=jnp.where(record, 0, self.strikes),
+            restarts=jnp.where(record, 0, self.restarts),
             streak=self.streak,
             cause=jnp.where(clear_fall, jnp.int32(Status.PRECISION), self.cause),
         )
 
-    def count_strike(self, failed: Array) -> tuple["Stall", Array]:
-        strike = failed | (self.idle >= 8 + self.age // 4)
-        return self._replace(idle=jnp.where(strike, 0, self.idle), strikes=self.strikes + strike), strike
+    @property
+    def idled(self) -> Array:
+        return self.idle >= 8 + self.age // 4
+
+    def ran_away(self, point: Point) -> Array:
+        huge = float(jnp.finfo(point.value.dtype).max) ** 0.5
+        return ((point.value < -huge) | (point.x_max > huge)) & (self.age > 0)
 
     def failure(self, point: Point) -> Array:
-        huge = float(jnp.finfo(point.value.dtype).max) ** 0.5
-        ran_away = (point.value < -huge) | (point.x_max > huge)
-        return jnp.where(ran_away & (self.age > 0), jnp.int32(Status.UNBOUNDED), self.cause)
+        return jnp.where(self.ran_away(point), jnp.int32(Status.UNBOUNDED), self.cause)

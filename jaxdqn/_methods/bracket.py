@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import _interval as interval
-from .._control import select
-from .._driver.limits import first_status
+from .._control import first_of, select
 from .._interval import Interval, Sample
 from .._protocol import Bar, Point, Reference, Slopes, Verdict
 from .._status import Status
@@ -77,7 +76,7 @@ class Bracketing:
             (settled & reachable, Status.XTOL),
             (settled, Status.PRECISION),
         ]
-        status = first_status(rules, jnp.int32(Status.RUNNING))
+        status = first_of(rules, jnp.int32(Status.RUNNING))
         no, zero = jnp.zeros_like(lower), jnp.zeros_like(target)
         return state._replace(known=known, target=target), Verdict(lower, no, ~no, no, zero, zero, status)
 

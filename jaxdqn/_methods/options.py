@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from .. import _vector as vec
 from .._checks import check_between, check_choice, check_count, check_flag
 from .._curvature.dense import Dense
 from .._curvature.limited_memory import LimitedMemory
-from .._curvature.model import DENSE_BYTES, check_dense_size
+from .._curvature.model import BOLD_STEP, CAUTIOUS_STEP, DENSE_BYTES, check_dense_size
 from .._curvature.trust_models import ClassicDense, ClippedDiagonal, TrustModel
+from .._curvature.units import FEW_VARIABLES
 from .._curvature.weak_secant import WeakSecant
 from .._protocol import Method, Reference
 from .._vector import Vector
@@ -47,7 +49,7 @@ class DQN(_WeakSecantOptions):
 
     _name: ClassVar[str] = "dqn"
 
-    def _build(self, x: Vector) -> Method:
+    def _build(self, x: Vector, first_step: float) -> Method:
         return Descent(WeakSecant(self.trace, self.safeguard), self.linesearch)
 
 
@@ -66,7 +68,7 @@ class AADQN(_WeakSecantOptions):
 
     _name: ClassVar[str] = "aadqn"
 
-    def _build(self, x: Vector) -> Method:
+    def _build(self, x: Vector, first_step: float) -> Method:
         return Aitken(WeakSecant(self.trace, self.safeguard), self.linesearch)
 
 
@@ -88,8 +90,8 @@ class DiagonalLBFGS:
         check_count("memory", self.memory)
         check_rule(self.linesearch)
 
-    def _build(self, x: Vector) -> Method:
-        return Descent(LimitedMemory(self.memory), self.linesearch)
+    def _build(self, x: Vector, first_step: float) -> Method:
+        return Descent(LimitedMemory(self.memory, first_step), self.linesearch)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,9 +112,9 @@ class BFGS:
         check_rule(self.linesearch)
         check_count("max_bytes", self.max_bytes)
 
-    def _build(self, x: Vector) -> Method:
+    def _build(self, x: Vector, first_step: float) -> Method:
         check_dense_size("BFGS", x, self.max_bytes)
-        return Descent(Dense(), self.linesearch)
+        return Descent(Dense(first_step), self.linesearch)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,7 +152,7 @@ class SuperMemory:
     def _dense(self) -> bool:
         return self.curvature in ("dfp", "bfgs")
 
-    def _build(self, x: Vector) -> Method:
+    def _build(self, x: Vector, first_step: float) -> Method:
         model: TrustModel
         if self._dense:
             check_dense_size(f"SuperMemory(curvature={self.curvature!r})", x, DENSE_BYTES)
@@ -181,3 +183,9 @@ def resolve(method: str | Options, size: int) -> Options:
         return method
     automatic = "bfgs" if size <= _LARGEST_DENSE else "diagonal-lbfgs"
     return _DEFAULTS.get(method.lower(), _DEFAULTS[automatic])
+
+
+def build(options: Options, x: Vector, default_test: bool) -> Method:
+    """The papers' methods have a first step of their own."""
+    guessed = default_test and vec.size(x) <= FEW_VARIABLES
+    return options._build(x, CAUTIOUS_STEP if guessed else BOLD_STEP)

@@ -10,18 +10,19 @@ import optax
 from jax import Array
 
 from .. import _vector as vec
-from .._control import repeat_while, select
+from .._control import select
 from .._door import checkpoint
 from .._door.compiled import compiled
 from .._door.layout import Layout
 from .._door.skeleton import Skeleton, split_operands
-from .._driver import loop
 from .._driver.limits import Limits
+from .._driver.loop import Loops
 from .._driver.referee import Referee
 from .._driver.run import RUNNING, Run, State
 from .._driver.solver import Solver
-from .._driver.stall import MAX_STRIKES
-from .._methods.options import AADQN, DiagonalLBFGS, Options
+from .._driver.stall import MAX_RESTARTS
+from .._hessian.oracle import Oracle
+from .._methods.options import AADQN, DiagonalLBFGS, Options, build
 from .._protocol import Point
 from .._vector import Vector
 from ..linesearch._rule import StepRule
@@ -99,7 +100,7 @@ def _transformation(options: Options) -> optax.GradientTransformationExtraArgs:
             grad=jax.tree.unflatten(jax.tree.structure(params), grad),
             nfev=run.nfev,
             status=run.status,
-            solver=checkpoint.store(options._name, _without_gradient(run.state)),
+            solver=checkpoint.store_for_optax(options._name, _without_gradient(run.state)),
         )
         return jax.tree.map(jnp.copy, state)  # a buffer that appears twice cannot be donated
 
@@ -145,12 +146,12 @@ def _layout(params: Any) -> Layout:
 
 
 def _solver(options: Options, layout: Layout, params: Any, eps: float = 0) -> Solver:
-    method = options._build(jax.eval_shape(layout.pack, jax.tree.leaves(params)))
+    method = build(options, jax.eval_shape(layout.pack, jax.tree.leaves(params)), default_test=False)
     return Solver(Referee(method, Limits(gtol=0.0).checked(), max(eps, layout.eps)))
 
 
 def _without_gradient(state: State) -> State:
-    return state._replace(point=state.point._replace(grad=None), probes=state.probes._replace(unsettled=None))
+    return state._replace(point=state.point._replace(grad=None))
 
 
 def _update(
@@ -180,9 +181,8 @@ def _update(
     )
     run = _continued(solver, options, state, given)
     before = run.nfev
-    run = repeat_while(
-        lambda run: run.running & (run.nit == 0), lambda run: loop.trip(solver, evaluate, run), run
-    )
+    loops = Loops(solver, Oracle(evaluate, solver.referee.eps))
+    run = loops.finish(run, unfinished=lambda run: run.running & (run.nit == 0))
 
     point = run.state.point
     # A bad gradient must show in the updates, as with any optimiser, so that `apply_if_finite` can act.
@@ -193,7 +193,7 @@ def _update(
         grad=jax.tree.unflatten(structure, layout.unpack(point.grad, conjugate=True)),
         nfev=run.nfev - before,
         status=run.status,
-        solver=checkpoint.store(options._name, _without_gradient(run.state)),
+        solver=checkpoint.store_for_optax(options._name, _without_gradient(run.state)),
     )
 
 
@@ -202,13 +202,13 @@ def _continued(solver: Solver, options: Options, state: FullBatchState, given: P
     new = solver.begin(given.x)
     saved = checkpoint.restore(options._name, state.solver, _without_gradient(new.state))
     last, eps = saved.point, solver.referee.eps
-    saved = saved._replace(point=given, probes=new.state.probes)
+    saved = saved._replace(point=given)
     # Adding an update rounds at the scale of the old parameters, which the stored direction bounds.
     reach = given.x_max + vec.max_abs(solver.method.propose(saved.method, given)[0] - given.x)
     in_place = vec.max_abs(given.x - last.x) <= 4 * eps * reach
     same_loss = abs(given.value - last.value) <= saved.rounding.bar(last.value, last.value, eps).noise
     goes_on = (state.count > 0) & in_place & same_loss
-    ended = (saved.stall.strikes >= MAX_STRIKES) | (given.grad_max == 0)
+    ended = (saved.stall.restarts >= MAX_RESTARTS) | (given.grad_max == 0)
     going = new._replace(state=saved, nfev=new.nfev + 1, status=jnp.where(ended, state.status, RUNNING))
 
     warm = new._replace(state=new.state._replace(point=given, method=saved.method))

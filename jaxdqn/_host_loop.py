@@ -1,0 +1,139 @@
+"""The two loops in Python, around compiled steps, for an objective that the host evaluates."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._check.check import check
+from ._check.request import Finding, Request
+from ._check.schedule import Pause
+from ._door.host_objective import HostObjective
+from ._driver import outer
+from ._driver.limits import Limits
+from ._driver.referee import Referee
+from ._driver.run import Run
+from ._driver.solver import Solver
+from ._hessian.oracle import Oracle
+from ._methods.options import Options, build
+from ._packing import Packed, Packing
+from ._protocol import Point
+from ._status import Status
+
+_EPS = float(np.finfo(float).eps)
+_FORWARD_REACH = 1e-5  # forward differences are trusted down to this gradient, as in SciPy
+
+
+class Report(NamedTuple):
+    """The best point so far."""
+
+    status: Status
+    pause: int
+    nit: int
+    value: float
+    x: np.ndarray
+    grad: np.ndarray
+
+
+class _Setup(NamedTuple):
+    options: Options
+    norm: float
+    n: int
+
+    def solver(self, limits: Limits) -> Solver:
+        referee = Referee(build(self.options, jnp.zeros(self.n), limits.gtol is None), limits, _EPS)
+        return Solver(referee, self.norm, has_units=referee.default_test)
+
+    def unpack(self, limits: Limits, packed: Packed) -> Run:
+        run: Run = Packing(jax.eval_shape(self.solver(limits).begin, jnp.zeros(self.n))).unpack(packed)
+        return run
+
+    def ask(self, limits: Limits, run: Run) -> tuple[Packed, Array]:
+        """Return the run, and in one array a report, the units and the next x: each transfer takes time."""
+        run, following = self.solver(limits).ask(run)
+        state, answer = run.state, run.state.answer
+        head = jnp.array([run.status, state.pause, run.nit, answer.value])
+        units = jnp.ones(self.n) if state.units is None else state.units
+        return Packing(run).pack(run), jnp.concatenate([head, answer.x, answer.grad, units, following])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _begin(setup: _Setup, limits: Limits, x: Array) -> Packed:
+    run = setup.solver(limits).begin(x)
+    return Packing(run).pack(run)
+
+
+@jax.jit
+def _as_point(evaluated: Array) -> Point:
+    x, grad = jnp.split(evaluated[1:], 2)
+    return Point.at(x, evaluated[0], grad)
+
+
+@functools.partial(jax.jit, static_argnums=0, donate_argnums=2)
+def _step(setup: _Setup, limits: Limits, packed: Packed, evaluated: Array) -> tuple[Packed, Array]:
+    solver = setup.solver(limits)
+    run = solver.tell(setup.unpack(limits, packed), _as_point(evaluated))
+    return setup.ask(
+        limits, outer.choose_units(run) if solver.referee.default_test else outer.restart(solver, run)
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _request(setup: _Setup, limits: Limits, packed: Packed) -> tuple[Run, Request]:
+    run = setup.unpack(limits, packed)
+    run = run._replace(state=run.state._replace(pause=jnp.where(run.paused, run.state.pause, Pause.LEVEL)))
+    return run, outer.request_check(setup.solver(limits), run)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _after_check(setup: _Setup, limits: Limits, run: Run, finding: Finding) -> tuple[Packed, Array]:
+    return setup.ask(limits, outer.after_check(setup.solver(limits), run, finding))
+
+
+def reports(
+    objective: HostObjective, x: np.ndarray, options: Options, norm: float, limits: Limits
+) -> Iterator[Report]:
+    """Yield a report after each evaluation and each check, to the end of one run."""
+    setup, checks = _Setup(options, norm, x.size), limits.gtol is None
+
+    def evaluated(x: Any) -> np.ndarray:
+        x = np.asarray(x)
+        value, grad = objective(x)
+        return np.concatenate([[value], x, grad])
+
+    def affordable() -> int:
+        return int((limits.maxfev - objective.calls) // objective.cost(x.size))
+
+    def checked(packed: Packed, report: Report) -> tuple[Packed, Array]:
+        run, request = _request(setup, limits, packed)
+        gradient_eps = _EPS ** (2 / 3) if objective.uses_differences else _EPS
+        oracle = Oracle(lambda x: _as_point(evaluated(x)), _EPS, gradient_eps=gradient_eps, on_host=True)
+        if objective.uses_differences:
+            # Noise in f would make nonsense of the gradient and of H, so little of it can be excused.
+            objective.central, request = True, request._replace(most_noise=1e-8)
+            if affordable():
+                request = request._replace(point=oracle.evaluate(report.x))
+        finding = check(oracle, request._replace(budget=np.int32(min(affordable(), 2**30))))
+        result: tuple[Packed, Array] = _after_check(setup, limits, run, finding)
+        return result
+
+    first = evaluated(x)
+    forward_reach = _FORWARD_REACH * min(1.0, float(np.max(abs(first[-x.size :]))))
+    packed, numbers = _step(setup, limits, _begin(setup, limits, x), first)
+    while True:
+        status, pause, nit, value = (numbers := np.array(numbers))[:4]
+        best, grad, objective.units, following = numbers[4:].reshape(4, -1)
+        report = Report(Status(int(status)), int(pause), int(nit), float(value), best, grad)
+        if report.status == Status.RUNNING and not affordable():
+            report = report._replace(status=Status.MAXFEV)
+        yield report
+        if report.status != Status.RUNNING:
+            return
+        if checks and (pause or (objective.is_forward and np.max(abs(grad)) <= forward_reach)):
+            packed, numbers = checked(packed, report)
+        else:
+            packed, numbers = _step(setup, limits, packed, evaluated(following))
