@@ -1,5 +1,6 @@
 """Softmax regression on raw data and a small network, and problems with no scale to learn."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -54,13 +55,16 @@ def in_float32() -> Iterator[list[Any]]:
     for name, (exact, _) in tasks().items():
         with jax.enable_x64(False):
             loss, start = tasks()[name]
-            res = jaxdqn.minimize(loss, start)
+            run = report.timed(functools.partial(jaxdqn.minimize, loss), start, seconds=0.1)
+            res = run.output
             peer = jax.jit(peers.optax_lbfgs(loss, BUDGET))(start, 0.0)
         values = (exact(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x)) for x in (res.x, peer.x))
         yield [
             name,
-            jaxdqn.Status(int(res.status)).name,
+            jaxdqn.Status(int(res.status)).name + (", isolated" if res.isolated else ""),
             int(res.nfev),
+            int(res.nhev),
+            report.milliseconds(run.seconds),
             *(f"{value:.8g}" for value in values),
         ]
 
@@ -86,7 +90,7 @@ def main() -> None:
     report.start()
     header = ["Task", "n", "jaxdqn", "optax.lbfgs", "Optimistix LBFGS", "SciPy L-BFGS-B"]
     report.table("float64: evaluations (ms) to ‖g‖∞ ≤ 1e-6, within 3000", header, to_tolerance())
-    header = ["Task", "Status", "Evaluations", "f", "f from optax.lbfgs"]
+    header = ["Task", "Status", "Evaluations", "Products", "ms", "f", "f from optax.lbfgs"]
     report.table("float32, default tolerances", header, in_float32())
     header = ["Task", "minimize: iterations, evaluations", "diagonal_lbfgs()", "Speed-up over optax.lbfgs"]
     report.table("Full-batch transformation", header, as_transformation())

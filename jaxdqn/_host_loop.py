@@ -134,6 +134,7 @@ def reports(
         if report.status != Status.RUNNING:
             return
         if checks and (pause or (objective.is_forward and np.max(abs(grad)) <= forward_reach)):
-            packed, numbers = checked(packed, report)
+            with jax.debug_nans(False), jax.debug_infs(False):  # its pieces return both on purpose
+                packed, numbers = checked(packed, report)
         else:
             packed, numbers = _step(setup, limits, packed, evaluated(following))

@@ -49,7 +49,8 @@ def minimize(
         method: "auto", "bfgs", "diagonal-lbfgs", "aadqn", "dqn", "supermemory", or a method object.
         jac: a function `jac(x, *args)` for the gradient, or True if `fun` returns (value, gradient).
         has_aux: `fun` returns (value, aux) in place of the value.
-        gtol: stop at ‖g‖ ≤ gtol. None stops where the gradient is down to rounding, whatever the units.
+        gtol: stop at ‖g‖ ≤ gtol. None stops where measured curvature shows a minimum, whatever the units;
+            `isolated` then says whether it is strict.
         norm: the order of the norm in `gtol`, `xtol`, `xrtol` and the history.
         xtol: stop at ‖Δx‖ ≤ xtol.
         xrtol: stop at ‖Δx‖ ≤ xrtol·‖x‖.

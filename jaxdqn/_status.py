@@ -24,7 +24,7 @@ class Status(enum.IntEnum):
 
 
 _MESSAGES = {
-    Status.CONVERGED: "Converged: the gradient test holds.",
+    Status.CONVERGED: "Converged: the stopping test holds.",
     Status.XTOL: "Converged: the last step or the bracket is within the tolerance on x.",
     Status.FTOL: "Converged: the last change in f is within the tolerance on f.",
     Status.MAXITER: "Stopped at maxiter iterations. Raise maxiter, or go on with state=res.state.",

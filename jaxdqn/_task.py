@@ -61,7 +61,7 @@ class Task:
             self._solve_on_each_shard(function, x, example)
         self.eps = max(self.layout.eps, float(jnp.finfo(self.objective.value_type.dtype).eps))
         self.twice_differentiable = example.limits.gtol is None and second_derivatives.is_differentiable(
-            self.objective.traced, lambda x: self.objective(self.data(example), x)[1], self._start(example)
+            lambda x: self.objective(self.data(example), x)[1], self._start(example)
         )
 
     def _resolve(self, size: int) -> Any:

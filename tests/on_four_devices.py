@@ -40,6 +40,11 @@ def compile_and_run(function, *inputs):
     )
 
 
+def gtol_for(method):
+    """The check is the same for every method, and takes long to compile."""
+    return None if method in ("auto", "bfgs") else 1e-10
+
+
 def separable(params, centres):
     errors = jax.tree.map(lambda x, c: jnp.sum((1 + c**2) * (x - c) ** 2 + (x - c) ** 4), params, centres)
     return sum(jax.tree.leaves(errors))
@@ -59,7 +64,9 @@ def test_a_sharded_batch_needs_no_communication(mesh):
 
 
 def test_one_bar_counts_a_sharded_batch(mesh, capsys):
-    jax.block_until_ready(jaxdqn.minimize_batch(bowl, shard(mesh, RNG.normal(size=(8, 3))), progress=True))
+    jax.block_until_ready(
+        jaxdqn.minimize_batch(bowl, shard(mesh, RNG.normal(size=(8, 3))), gtol=1e-6, progress=True)
+    )
     jax.effects_barrier()
     printed = capsys.readouterr().err
     assert printed.count("\n") == 1 and "8/8" in printed
@@ -80,7 +87,7 @@ def test_a_sharded_x_is_never_gathered(mesh, method):
     }
 
     def solve(x0, centres):
-        return jaxdqn.minimize(separable, x0, (centres,), method=method)
+        return jaxdqn.minimize(separable, x0, (centres,), method=method, gtol=gtol_for(method))
 
     res, exchanged = compile_and_run(solve, jax.tree.map(jnp.zeros_like, centres), centres)
     assert res.success and 0 < exchanged <= 16
@@ -91,7 +98,7 @@ def test_a_sharded_x_is_never_gathered(mesh, method):
 
 def test_a_sharded_solve_resumes_and_differentiates(mesh):
     centres = [shard(mesh, RNG.normal(size=512)) for _ in range(2)]
-    first = jaxdqn.minimize(separable, jax.tree.map(jnp.zeros_like, centres), (centres,), maxiter=3)
+    first = jaxdqn.minimize(separable, jax.tree.map(jnp.zeros_like, centres), (centres,), gtol=0, maxiter=3)
     state = jax.tree.map(np.asarray, first.state)
     with jax.set_mesh(mesh):
         grad = jax.grad(lambda c: jaxdqn.minimize(separable, first.x, (c,), state=state).x[0].sum())(centres)
@@ -104,7 +111,7 @@ def test_shard_map_with_a_shared_start(mesh, method):
 
     @jax.shard_map(mesh=mesh, in_specs=(jax.P(), jax.P("devices")), out_specs=jax.P("devices"))
     def each(x0, centre):
-        return jaxdqn.minimize(bowl, x0, (centre[0],), method=method).x[None]
+        return jaxdqn.minimize(bowl, x0, (centre[0],), method=method, gtol=gtol_for(method)).x[None]
 
     close(jax.jit(each)(jnp.zeros(3), centres), centres, 1e-10)
 

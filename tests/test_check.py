@@ -1,4 +1,4 @@
-"""The default test beyond two variables: large problems, noise, and gradients that JAX cannot differentiate."""
+"""The default test on large problems, on noisy ones, and on gradients that JAX cannot differentiate."""
 
 import jax
 import jax.numpy as jnp
@@ -157,12 +157,19 @@ with_reverse_rule_only.defvjp(
 )
 
 
+def with_a_surrogate(x):
+    """JAX would find a Hessian of 0."""
+    value, grad = jax.lax.stop_gradient(jax.value_and_grad(two_wells)(x))
+    return value + grad @ (x - jax.lax.stop_gradient(x))
+
+
 def with_no_rule(x):
     return jax.lax.nextafter(two_wells(x), 0.0), jax.grad(two_wells)(x)
 
 
 @pytest.mark.parametrize(
-    ("fun", "jac"), [(on_the_host, True), (with_reverse_rule_only, None), (with_no_rule, True)]
+    ("fun", "jac"),
+    [(on_the_host, True), (with_reverse_rule_only, None), (with_a_surrogate, None), (with_no_rule, True)],
 )
 def test_a_gradient_that_jax_cannot_differentiate_still_gets_the_check(fun, jac):
     with jax.enable_x64(False):
@@ -174,6 +181,15 @@ def test_a_gradient_that_jax_cannot_differentiate_still_gets_the_check(fun, jac)
         )
     assert res.success.all() and res.isolated.all() and not res.nhev.any()
     close(abs(res.x), np.ones(res.x.shape), 1e-5)
+
+
+def test_a_softmax_and_a_linear_solve_have_exact_products():
+    def fun(x, target):
+        solved = jnp.linalg.solve(jnp.eye(2) + jnp.outer(x, x), jax.lax.stop_gradient(target))
+        return jax.nn.logsumexp(x) + jax.nn.softmax(x)[0] + jnp.sum(solved**2 + x**2)
+
+    res = minimize(fun, jnp.ones(2), (jnp.array([0.1, 0.2]),))
+    assert res.isolated and res.nhev > 0
 
 
 def test_masked_entries_are_not_flat_and_a_modulus_has_its_curvature():

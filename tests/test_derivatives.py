@@ -27,7 +27,9 @@ def test_solution_value_and_aux_match_closed_forms(n, transform):
     data = ridge_data(n)
 
     def solved(penalty):
-        res = minimize(lambda w, p: (ridge(w, p, *data), p * w[0]), jnp.zeros(n), (penalty,), has_aux=True)
+        res = minimize(
+            lambda w, p: (ridge(w, p, *data), p * w[0]), jnp.zeros(n), (penalty,), has_aux=True, gtol=1e-10
+        )
         return jnp.array([jnp.sum(res.x**3), res.fun, res.aux])
 
     def exact(penalty):
@@ -50,7 +52,10 @@ def test_check_grads_on_a_non_quadratic_problem():
     @jax.jit
     def solution(theta):
         return minimize(
-            lambda x, t: jnp.sum(jnp.exp(x) - t * x) + t[0] * jnp.sum(x) ** 4, jnp.ones(3), (theta,)
+            lambda x, t: jnp.sum(jnp.exp(x) - t * x) + t[0] * jnp.sum(x) ** 4,
+            jnp.ones(3),
+            (theta,),
+            gtol=1e-12,
         ).x
 
     check_grads(solution, (jnp.array([0.7, 2, 3]),), order=2, eps=1e-5)
@@ -62,7 +67,7 @@ def test_masked_entries_and_integer_args(n):
         def fun(x, weight, power):
             return jnp.sum((x[1:] - weight**power * x[0]) ** 2)
 
-        return minimize(fun, x0, (weight, 2), mask=jnp.arange(n) > 0).x
+        return minimize(fun, x0, (weight, 2), mask=jnp.arange(n) > 0, gtol=1e-10).x
 
     by_start, by_weight = jax.jacrev(solution, (0, 1))(jnp.full(n, 5.0), 3.0)
     close(by_start, np.outer([1] + [9] * (n - 1), np.arange(n) == 0), 1e-9)
@@ -74,7 +79,7 @@ def test_complex_and_user_gradients():
         def fun(z, t):
             return jnp.sum((z.real - t) ** 2 + (z.imag - 2 * t**2) ** 2)
 
-        return minimize(fun, jnp.zeros(1, complex), (t,), jac=jax.grad(fun)).x[0].imag
+        return minimize(fun, jnp.zeros(1, complex), (t,), jac=jax.grad(fun), gtol=1e-11).x[0].imag
 
     close(jax.grad(solution)(3.0), 12, 1e-9)
 
@@ -86,7 +91,7 @@ def test_through_batches_and_vmap():
         return (scale - t * z) ** 2
 
     def batched(ts, scale):
-        return minimize_batch(fun, 0.0, (ts, scale), in_axes=(None, 0, None), lanes=2).x.sum()
+        return minimize_batch(fun, 0.0, (ts, scale), in_axes=(None, 0, None), lanes=2, gtol=1e-11).x.sum()
 
     by_t, by_scale = jax.grad(batched, (0, 1))(ts, 6.0)
     close(by_t, -6 / ts**2, 1e-9)
@@ -105,7 +110,9 @@ def test_through_minimize_scalar(options):
 
 def test_a_failed_solve_gives_nan_and_spoils_only_what_uses_it():
     def batch(scale):
-        return minimize_batch(lambda x: rosenbrock(x * scale), jnp.zeros((2, 2)), maxiter=jnp.array([2, 200]))
+        return minimize_batch(
+            lambda x: rosenbrock(x * scale), jnp.zeros((2, 2)), gtol=1e-10, maxiter=jnp.array([2, 200])
+        )
 
     def outputs(scale):
         res = batch(scale)
@@ -120,7 +127,7 @@ def test_a_failed_solve_gives_nan_and_spoils_only_what_uses_it():
 def test_multistart_differentiates_past_a_failed_start():
     def best(t):
         return multistart(
-            lambda x, t: bowl(x * t), jnp.array([[9.0], [1.0]]), (t,), maxiter=jnp.array([1, 99])
+            lambda x, t: bowl(x * t), jnp.array([[9.0], [1.0]]), (t,), gtol=1e-10, maxiter=jnp.array([1, 99])
         ).x[0]
 
     close(jax.grad(best)(2.0), -1 / 4, 1e-9)
@@ -129,7 +136,7 @@ def test_multistart_differentiates_past_a_failed_start():
 @pytest.mark.parametrize("n", [3, 70])
 def test_a_singular_hessian_gives_nan_for_x_but_not_for_f(n):
     def solve(t):
-        return minimize(lambda x: (jnp.sum(x) - t) ** 2 + t**2, jnp.zeros(n))
+        return minimize(lambda x: (jnp.sum(x) - t) ** 2 + t**2, jnp.zeros(n), gtol=1e-10)
 
     assert solve(2.0).success
     for transform in (jax.jacfwd, jax.jacrev):

@@ -69,14 +69,14 @@ def test_float32_start_under_x64():
     [(100, ()), (1.5, ()), ([1, 2], (2,)), ([[1, 2], [3, 4.0]], (2, 2)), (np.array([1, 5]), (2,))],
 )
 def test_numbers_and_lists(x0, shape, dtype):
-    res = minimize(lambda x: jnp.sum((x - 2.5) ** 2), x0)
+    res = minimize(lambda x: jnp.sum((x - 2.5) ** 2), x0, gtol=1e-6)
     assert res.success and (res.x.shape, res.x.dtype) == (shape, dtype)
     close(res.x, np.full(shape, 2.5), 1e-6)
 
 
 def test_a_list_of_numbers_is_a_vector_under_jit_but_a_list_of_arrays_is_a_pytree():
-    close(jax.jit(lambda x0: minimize(bowl, x0).x)([3.0, 4.0]), [1, 1], 1e-10)
-    assert isinstance(minimize(total, [jnp.zeros(2), jnp.zeros(2)]).x, list)
+    close(jax.jit(lambda x0: minimize(bowl, x0, gtol=1e-11).x)([3.0, 4.0]), [1, 1], 1e-10)
+    assert isinstance(minimize(total, [jnp.zeros(2), jnp.zeros(2)], gtol=1).x, list)
 
 
 def test_equinox_module():
@@ -92,7 +92,7 @@ def test_complex_gradients_follow_jax():
         return jnp.sum(abs(z - (1 + 2j)) ** 4)
 
     for jac in (None, jax.grad(fun)):
-        res = minimize(fun, jnp.zeros(2, complex), jac=jac, maxiter=2)
+        res = minimize(fun, jnp.zeros(2, complex), jac=jac, gtol=0, maxiter=2)
         close(res.jac, jax.grad(fun)(res.x), 1e-12)
         assert res.fun < 1
 
@@ -102,23 +102,26 @@ def test_the_ways_to_give_a_gradient_agree():
         return bowl(x, c), {"x": x}
 
     x0 = jnp.zeros(3)
-    expected = minimize(with_aux, x0, (2.0,), has_aux=True, maxiter=4)
+    expected = minimize(with_aux, x0, (2.0,), has_aux=True, gtol=0, maxiter=4)
     for fun, jac in [(with_aux, jax.grad(bowl)), (jax.value_and_grad(with_aux, has_aux=True), True)]:
-        res = minimize(fun, x0, (2.0,), jac=jac, has_aux=True, maxiter=4)
+        res = minimize(fun, x0, (2.0,), jac=jac, has_aux=True, gtol=0, maxiter=4)
         close(res.x, expected.x, 1e-12)
         np.testing.assert_array_equal(res.aux["x"], res.x)
 
 
 def test_args_may_be_one_value_or_hold_settings():
-    close(minimize(bowl, jnp.zeros(2), jnp.array([3.0, 4.0])).x, [3, 4], 1e-10)
+    close(minimize(bowl, jnp.zeros(2), jnp.array([3.0, 4.0]), gtol=1e-11).x, [3, 4], 1e-10)
     res = minimize(
-        lambda x, kind, flag: bowl(x, 2 if kind == "two" and flag else 0), jnp.ones(2), ("two", True)
+        lambda x, kind, flag: bowl(x, 2 if kind == "two" and flag else 0),
+        jnp.ones(2),
+        ("two", True),
+        gtol=1e-11,
     )
     close(res.x, [2, 2], 1e-10)
 
 
 def test_shape_one_value_is_accepted():
-    assert minimize(lambda x: (x - 1) ** 2, jnp.zeros(1)).fun.shape == ()
+    assert minimize(lambda x: (x - 1) ** 2, jnp.zeros(1), gtol=1).fun.shape == ()
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -139,9 +142,9 @@ def test_a_rebound_closure_value_is_seen():
     def fun(x):
         return helper(x)
 
-    close(minimize(fun, 0.0).x, 1, 1e-10)
+    close(minimize(fun, 0.0, gtol=1e-11).x, 1, 1e-10)
     centre = 5.0
-    close(minimize(fun, 0.0).x, 5, 1e-10)
+    close(minimize(fun, 0.0, gtol=1e-11).x, 5, 1e-10)
 
 
 def test_a_closed_over_tracer_is_not_kept():
@@ -209,15 +212,21 @@ def test_invalid_options_are_refused(make, options):
 
 
 @pytest.mark.parametrize("rule", ["xtol", "xrtol", "ftol", "frtol"])
-@pytest.mark.parametrize("method", ["bfgs", "aadqn"])
-def test_a_rule_on_change_stops_at_the_first_iteration_that_meets_it(rule, method):
+@pytest.mark.parametrize(("method", "gtol"), [("bfgs", None), ("aadqn", 0)])
+def test_a_rule_on_change_stops_at_the_first_iteration_that_meets_it(rule, method, gtol):
     points = [np.zeros(4)]
 
     def fun(x):
         return bowl(x, 3.0) - 0.1
 
     res = minimize(
-        fun, points[0], method=method, norm=2, callback=lambda it: points.append(it.x), **{rule: 1e-3}
+        fun,
+        points[0],
+        method=method,
+        gtol=gtol,
+        norm=2,
+        callback=lambda it: points.append(it.x),
+        **{rule: 1e-3},
     )
     xs, values = np.array(points), np.array([fun(x) for x in points])
     steps, falls = np.linalg.norm(np.diff(xs, axis=0), axis=1), abs(np.diff(values))

@@ -133,7 +133,7 @@ def test_a_non_monotone_solve_that_stops_early_returns_its_best_point():
 
         x0 = jnp.array([-1.2, 1])
         return jaxdqn.minimize(
-            fun, x0, method=method, has_aux=True, maxiter=maxiter, maxfev=400, history=True
+            fun, x0, method=method, has_aux=True, gtol=0, maxiter=maxiter, maxfev=400, history=True
         )
 
     res = jax.vmap(solve)(jnp.arange(1, 40))

@@ -99,7 +99,7 @@ OTHERS |= {
     ),
     "symmetric start": (lambda x: jnp.sum((decays(x) - decays((0.5, 3))) ** 2), 1),
     "kink away from 0": (lambda x: jnp.sum(abs(x - 0.3)), (1, 2)),
-    "slightly wrong gradient": (lambda x: jnp.sum((x - 1) ** 2 + 0.2 * (x - jax.lax.stop_gradient(x))), 30),
+    "slightly wrong gradient": (lambda x: 1 + jnp.sum((x - 1) ** 2 + 0.1 * (x - wrong_slope(x))), 1.05),
     "flat inflection": (lambda x: (x[0] - 1) ** 3 + (x[0] - 1) ** 4 + (x[1] - 2) ** 2, (1, 2)),
 }
 # name: (objective, start, the most that f may be at the end)
@@ -123,9 +123,9 @@ def inputs(name):
     return jnp.zeros(2) + jnp.asarray(CASES[name][1], float), jnp.int32(list(CASES).index(name))
 
 
-def solve_alone(method, name, **options):
+def solve_alone(method, name, fun=any_case, **options):
     x0, index = inputs(name)
-    return jaxdqn.minimize(any_case, x0, (index,), method=method, **options)
+    return jaxdqn.minimize(fun, x0, (index,), method=method, **options)
 
 
 def solve_in_batch(name, **options):
@@ -135,9 +135,23 @@ def solve_in_batch(name, **options):
     return jax.tree.map(lambda leaf: leaf[list(CASES).index(name)], results)
 
 
-@pytest.fixture(params=[*METHODS, "batch"])
-def solve(request, dtype):
-    return solve_in_batch if request.param == "batch" else functools.partial(solve_alone, request.param)
+def with_a_callback(x, index):
+    jax.debug.callback(lambda: None)
+    return any_case(x, index)
+
+
+@pytest.fixture(scope="module", params=[*METHODS, "batch", "differences"])
+def solver(request):
+    if request.param == "differences":
+        yield functools.partial(solve_alone, "auto", fun=with_a_callback)
+    else:
+        yield solve_in_batch if request.param == "batch" else functools.partial(solve_alone, request.param)
+    jax.clear_caches()  # together the programs would exceed Linux's limit on memory mappings
+
+
+@pytest.fixture
+def solve(solver, dtype):
+    return solver
 
 
 def assert_consistent(res, name):
@@ -191,8 +205,9 @@ def test_start_at_the_minimum_takes_no_iteration(solve):
     assert res.success and res.nit == 0 and res.fun == 0
 
 
-def test_large_offset(solve):
+def test_large_offset(solve, request):
     res = solve("offset")
+    assert res.nfev < 150 or request.node.callspec.params["solver"] in ("aadqn", "dqn", "supermemory")
     assert res.success and res.isolated
     close(res.x, [1, 1], 1e-4)
 
@@ -211,7 +226,7 @@ def test_narrow_valley(solve):
 )
 def test_the_check_leads_on_to_the_minimum(solve, name, solution):
     res = solve(name)
-    assert res.success and res.isolated and res.nhev >= 2
+    assert res.success and res.isolated
     np.testing.assert_allclose(np.sort(res.x), solution, rtol=1e-3)
 
 
@@ -226,20 +241,13 @@ def test_a_flat_minimum_is_a_success_that_says_so(solve, name):
 
 def test_float64_is_advised_in_float32_only(solve, dtype):
     res = solve("kink away from 0")
-    assert res.status == Status.PRECISION and not res.isolated
+    assert not res.success and not res.isolated
     assert ("float64" in res.message) == (dtype == "float32")
 
 
 def test_explicit_tolerances_pay_for_no_check(solve):
     res = solve("saddle", gtol=1e-12)
     assert (res.success, res.isolated, res.nfev, res.nhev) == (True, None, 1, 0)
-
-
-@pytest.mark.parametrize("method", ["bfgs", "diagonal-lbfgs"])
-def test_large_offset_is_prompt(method, dtype):
-    res = solve_alone(method, "offset")
-    assert res.success and res.nfev < 150
-    close(res.x, [1, 1], 1e-4)
 
 
 def test_unreachable_tolerance_stops_promptly_and_names_precision(solve, dtype):

@@ -33,7 +33,9 @@ OPTIMISERS = {
 @pytest.mark.parametrize("name", CONFIGURATIONS)
 def test_resuming_is_exact_and_the_stored_states_still_open(name, tmp_path):
     def solve(x0, **options):
-        return minimize(rosenbrock, x0, method=CONFIGURATIONS[name], **options)
+        # The check's state is the same for all, and it takes long to compile.
+        gtol = None if name in ("bfgs", "aadqn") else 0.0
+        return minimize(rosenbrock, x0, method=CONFIGURATIONS[name], gtol=gtol, **options)
 
     first, whole = solve(X0, maxiter=5), solve(X0, maxiter=10)
     np.savez(tmp_path / "state.npz", **first.state)
@@ -51,9 +53,10 @@ def test_resuming_is_exact_and_the_stored_states_still_open(name, tmp_path):
 def test_resuming_is_bit_for_bit_even_in_the_middle_of_a_line_search():
     # The flags in conftest.py let two programs round differently; XLA's defaults do not.
     script = """
+import functools, jaxdqn
 from support import rosenbrock
-from jaxdqn import minimize
-for method in ("bfgs", "aadqn"):
+for method, gtol in (("bfgs", None), ("aadqn", 0.0)):
+    minimize = functools.partial(jaxdqn.minimize, gtol=gtol)
     whole = minimize(rosenbrock, [-1.2, 1, 0.5], method=method, maxfev=30)
     for spent in range(1, 20):
         first = minimize(rosenbrock, [-1.2, 1, 0.5], method=method, maxfev=spent)
@@ -104,7 +107,7 @@ def test_a_warm_start_solves_the_new_problem(method):
 
 
 def test_a_state_that_does_not_fit_is_refused():
-    state = minimize(bowl, X0, method="aadqn", maxiter=1).state
+    state = minimize(bowl, X0, method="aadqn", gtol=0, maxiter=1).state
     later = {key.replace("format_2", "format_3"): value for key, value in state.items()}
     for x0, method, given, named in [
         (X0, "dqn", state, "state comes from method 'aadqn'"),

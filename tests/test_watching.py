@@ -37,7 +37,7 @@ def stop_by_raising(res):
 
 @pytest.mark.parametrize("callback", [lambda res: res.nit == 3, stop_by_raising])
 def test_a_callback_can_stop_the_solve(callback):
-    res = minimize(rosenbrock, X0, callback=callback)
+    res = minimize(rosenbrock, X0, gtol=0, callback=callback)
     assert (res.status, res.nit, res.success) == (Status.CALLBACK, 3, False)
 
 
@@ -45,8 +45,8 @@ def test_a_callback_stops_each_problem_of_a_batch_on_its_own():
     def enough(res):
         return res.fun < 1e-2
 
-    mapped = jax.vmap(lambda x0: minimize(rosenbrock, x0, callback=enough))(STARTS)
-    queued = minimize_batch(rosenbrock, STARTS, callback=enough, lanes=2)
+    mapped = jax.vmap(lambda x0: minimize(rosenbrock, x0, gtol=0, callback=enough))(STARTS)
+    queued = minimize_batch(rosenbrock, STARTS, gtol=0, callback=enough, lanes=2)
     assert (
         (mapped.status == Status.CALLBACK).all()
         and (mapped.fun < 1e-2).all()
@@ -59,10 +59,10 @@ def test_a_callback_stops_each_problem_of_a_batch_on_its_own():
     ("solve", "shown"),
     [
         (lambda: minimize(rosenbrock, X0, maxiter=7, progress=True), "7it"),
-        (jax.jit(lambda: minimize(rosenbrock, X0, maxiter=7, progress=True)), "7it"),
+        (jax.jit(lambda: minimize(rosenbrock, X0, gtol=0, maxiter=7, progress=True)), "7it"),
         (lambda: jax.vmap(lambda x0: minimize(rosenbrock, x0, progress=True))(STARTS), "5/5"),
-        (lambda: minimize_batch(rosenbrock, STARTS, progress=True, lanes=2), "5/5"),
-        (lambda: jax.grad(lambda c: minimize(bowl, X0, (c,), progress=True).fun)(1.0), "it"),
+        (lambda: minimize_batch(rosenbrock, STARTS, gtol=1e-6, progress=True, lanes=2), "5/5"),
+        (lambda: jax.grad(lambda c: minimize(bowl, X0, (c,), gtol=1e-6, progress=True).fun)(1.0), "it"),
     ],
 )
 def test_one_bar_for_each_call(solve, shown, capsys):
@@ -75,13 +75,13 @@ def test_one_bar_for_each_call(solve, shown, capsys):
 
 
 def test_convergence_plot():
-    one = minimize(rosenbrock, X0, history=True, maxiter=100)
-    many = minimize_batch(rosenbrock, STARTS, history=True, maxiter=100)
+    one = minimize(rosenbrock, X0, gtol=1e-6, history=True, maxiter=100)
+    many = minimize_batch(rosenbrock, STARTS, gtol=1e-6, history=True, maxiter=100)
     ax = plot.convergence({"one": one, "many": many}, x="nfev", y="fun")
     assert len(ax.lines) == 6 and [text.get_text() for text in ax.get_legend().texts] == ["one", "many"]
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), one.history.fun[: one.nit + 1])
     with pytest.raises(ValueError, match="history=True"):
-        plot.convergence(minimize_batch(rosenbrock, STARTS, maxiter=1))
+        plot.convergence(minimize_batch(rosenbrock, STARTS, gtol=0, maxiter=1))
     plt.close("all")
 
 

@@ -27,6 +27,9 @@ MARGIN = 16  # on each estimate of rounding or noise
 FIRST_EXPLORED = 2.0**-10  # of a variable's size
 _LAST_EXPLORED = 23  # the trial that goes 2¹² times that size
 _LAST_PROBE = 12
+_MOST_MISFIT = (
+    1 / 3
+)  # a probe's least part is half its largest, so a direction with no curvature exceeds this
 _MOST_BIAS = 1e-5  # in f, as a share of ‖x/D‖²: a gradient may put the minimum about 0.3% of x from f's own
 
 
@@ -156,7 +159,7 @@ def _may_be_noise(trials: Trials, request: Request, rough: Array, eps: float) ->
 
 def judge_probe(trials: Trials, setting: Setting, read: Reading, eps: float) -> Judgement:
     """Noise spoils a short probe and a changing H a long one. Two in a row, on opposite sides, must agree."""
-    agrees = read.trial.finite & (read.misfit < 0.5)
+    agrees = read.trial.finite & (read.misfit < _MOST_MISFIT)
     verified = agrees & (trials.last > 0)
     # Near x = 0 the gradient's noise, as in exp(x) − 1, can be far above the rounding of x.
     rules = [(agrees, 2), (read.after == read.before, 256), (read.reach < eps, eps**-0.25)]
@@ -181,8 +184,10 @@ def judge_exploration(trials: Trials, setting: Setting, read: Reading, eps: floa
     clear = eps ** (2 / 3) * abs(trials.point.value) + setting.request.seen_noise + trials.tolerance(eps)
     take, rises = read.trial.finite & (read.rise < -clear), ~read.trial.finite | (read.rise > clear)
     second = trials.length < 0
+    # A slope that f cannot show and that has not changed means that the variable's size was far too small.
+    growth = jnp.where((read.after == read.before) & (read.before != 0), 64, 4)
     new = trials._replace(
-        length=jnp.where(second, -4 * trials.length, -trials.length),
+        length=jnp.where(second, -growth * trials.length, -trials.length),
         last=rises.astype(clear.dtype),
         jumped=trials.jumped | take,
     )

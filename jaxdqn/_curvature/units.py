@@ -1,5 +1,7 @@
 """The units that a method works in, under the default test."""
 
+import jax.numpy as jnp
+
 from .. import _vector as vec
 from .._protocol import Point
 from .._vector import Vector
@@ -15,12 +17,18 @@ def from_start(start: Point) -> Vector:
     size, slope = abs(start.x), abs(start.grad)
     known = (size > 0) & (slope > 0)
     log_size, log_slope = (vec.where(known, vec.log(each), 0) for each in (size, slope))
-    count, sizes, slopes, squares, products = vec.totals(
-        vec.where(known, vec.full_like(size, 1), 0), log_size, log_slope, log_size**2, log_size * log_slope
+    sensitivity, count, sizes, slopes, squares, products = vec.totals(
+        size * slope,
+        vec.where(known, vec.full_like(size, 1), 0),
+        log_size,
+        log_slope,
+        log_size**2,
+        log_size * log_slope,
     )
     variance, covariance = squares - sizes * sizes / count, products - sizes * slopes / count
     telling = (vec.size(size) <= FEW_VARIABLES) | ((variance + 2 * covariance < 0) & (variance > 0.1 * count))
-    return vec.where(telling & (start.x_max > 0), vec.where(size > 0, size, start.x_max), 1)
+    visible = sensitivity > jnp.finfo(size.dtype).eps * abs(start.value)  # else x₀ only stands in for 0
+    return vec.where(telling & visible, vec.where(size > 0, size, start.x_max), 1)
 
 
 def seen_from(origin: Point, point: Point, units: Vector | None) -> Point:

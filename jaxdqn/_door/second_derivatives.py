@@ -12,18 +12,40 @@ _OPAQUE = ("callback", "debug_print", "custom_vjp", "custom_lin")
 _BYTES_AT_ONCE = 2**22  # in the largest array of a block of products, so that it stays in the cache
 
 
+def _inner(equation: Any) -> Iterator[Any]:
+    for param in equation.params.values():
+        for each in param if isinstance(param, tuple | list) else (param,):
+            if hasattr(each, "eqns"):
+                yield getattr(each, "jaxpr", each)
+
+
 def _equations(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         yield equation
-        for param in equation.params.values():
-            for inner in param if isinstance(param, tuple | list) else (param,):
-                if hasattr(inner, "eqns"):
-                    yield from _equations(inner)
+        for inner in _inner(equation):
+            yield from _equations(inner)
 
 
-def is_differentiable(traced: Any, gradient: Callable[[Vector], Vector], x: Vector) -> bool:
-    """`traced` is the jaxpr that `gradient` evaluates."""
-    if any(name in equation.primitive.name for equation in _equations(traced) for name in _OPAQUE):
+def _hides_curvature(jaxpr: Any) -> bool:
+    """Whether `stop_gradient` cuts the gradient off from x, so that its derivative would be wrong.
+
+    It is harmless on the maximum that a softmax subtracts, and on the matrix that a linear solve factorises.
+    """
+    solves = any(equation.primitive.name == "custom_linear_solve" for equation in jaxpr.eqns)
+    varying = set(map(id, jaxpr.invars))
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        if name != "reduce_max" and not varying.isdisjoint(map(id, equation.invars)):
+            if (name == "stop_gradient" and not solves) or any(map(_hides_curvature, _inner(equation))):
+                return True
+            varying.update(map(id, equation.outvars))
+    return False
+
+
+def is_differentiable(gradient: Callable[[Vector], Vector], x: Vector) -> bool:
+    jaxpr = jax.make_jaxpr(gradient)(x).jaxpr
+    names = {equation.primitive.name for equation in _equations(jaxpr)}
+    if any(part in name for name in names for part in _OPAQUE) or _hides_curvature(jaxpr):
         return False
 
     def products(x: Vector) -> Vector:

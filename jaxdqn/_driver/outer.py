@@ -87,8 +87,9 @@ def after_check(solver: Solver, run: Run, found: Finding) -> Run:
 
 
 def _with_measured_curvature(method: Method, state: State, found: Finding) -> State:
-    """Every method gets the measured units. Dense BFGS can take the whole inverse Hessian too."""
+    """Every method gets the measured units. Dense BFGS can take the whole H⁻¹ too, but not on its last try."""
     new = method.forget(state.method)
     if found.basis is not None and isinstance(method, Descent) and isinstance(method.curvature, Dense):
-        new = new._replace(curvature=method.curvature.measured(found.basis / found.units[None]))
+        measured = method.curvature.measured(found.basis / found.units[None])
+        new = select(found.schedule.failures == MAX_RESTARTS - 1, new, new._replace(curvature=measured))
     return state._replace(method=new, units=None if state.units is None else found.units)

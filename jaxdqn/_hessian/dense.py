@@ -15,7 +15,9 @@ from .oracle import Oracle, beside, extent, restrict, usable_scale
 LARGEST_DENSE = 100  # beyond this, factorising H would cost more than a quick solve does
 LEAST_PASSES = 2  # of differences over all directions
 _RESOLUTION = 2  # eigenvalues within this many ε of the largest may be rounding alone
-_LONGEST_DIFFERENCE = 0.03  # as a share of each variable's extent
+_LONGEST_DIFFERENCE = 0.03  # as a share of each variable's size
+_NOISY = 0.05  # the asymmetry of DHD beyond which the differences are taken again
+_GROWTH = 300  # times as long
 
 
 class DenseHessian(NamedTuple):
@@ -152,16 +154,25 @@ def _after_pass(
 ) -> _Pass:
     matrix = jnp.linalg.solve(old.directions / old.hessian.scale[None], images) / old.hessian.scale[:, None]
     hessian = _decompose(matrix, point, size, mask, old.running, eps)
+    asymmetry, count = matrix - matrix.T, old.done + 1
+    noisy = vec.max_abs(hessian.scale[:, None] * asymmetry * hessian.scale[None]) > _NOISY
+    # Along a curve of minima a difference finds curvature that is not there, and only on one side of H.
+    trusted = vec.max_abs(hessian.whiten(vec.project(asymmetry, hessian.probe))) < 0.25
+    hessian = hessian._replace(definite=hessian.definite & trusted)
+    hessian = select(jnp.isfinite(images).all() | (count == 1), hessian, old.hessian)
+
     # The gradient must change by far more than its noise. Near a minimum it may be all noise itself.
-    rounding = jnp.maximum(vec.norm(point.x / hessian.scale), abs(point.value) ** 0.5)
-    length = jnp.maximum(eps ** (2 / 3) * rounding, 4 * vec.max_abs(hessian.whiten(point.grad)))
-    asymmetry = hessian.scale[:, None] * (matrix - matrix.T) * hessian.scale[None]
-    noisy, count = vec.max_abs(asymmetry) > 0.05, old.done + 1
-    least = jnp.where(noisy, eps**0.5 * jnp.asarray(300, size.dtype) ** count, eps**0.75)
-    reach = jnp.max(abs(hessian.basis) / extent(point.x, hessian.scale, size)[None], axis=1)
-    lengths = jnp.minimum(jnp.maximum(length, least / reach), _LONGEST_DIFFERENCE / reach)
-    affordable = (count + 1) * size.size < budget
-    again = (count < LEAST_PASSES) | (
-        noisy & (count < 2 * LEAST_PASSES) & affordable & (least < 300 * _LONGEST_DIFFERENCE)
+    near, far = (
+        _LONGEST_DIFFERENCE / jnp.max(abs(hessian.basis) / each[None], axis=1)
+        for each in (size, extent(point.x, hessian.scale, size))
     )
-    return _Pass(again, count, hessian.basis, lengths, hessian._replace(products=count * size.size))
+    rounding = eps ** (2 / 3) * jnp.maximum(vec.norm(point.x / hessian.scale), abs(point.value) ** 0.5)
+    share = (
+        jnp.where(noisy, eps**0.5 * jnp.asarray(_GROWTH, size.dtype) ** count, eps**0.75)
+        / _LONGEST_DIFFERENCE
+    )
+    by_gradient = jnp.maximum(4 * vec.max_abs(hessian.whiten(point.grad)), share * near)
+    lengths = jnp.maximum(jnp.minimum(by_gradient, near), jnp.minimum(rounding, far))
+    longer = noisy & (share < _GROWTH) & (count < 2 * LEAST_PASSES) & ((count + 1) * size.size < budget)
+    hessian = hessian._replace(products=count * size.size)
+    return _Pass((count < LEAST_PASSES) | longer, count, hessian.basis, lengths, hessian)
