@@ -22,6 +22,7 @@ from ._driver.loop import Loops, Watcher
 from ._driver.referee import Referee
 from ._driver.run import Run, State
 from ._driver.solver import Solver
+from ._hessian.dense import LARGEST_DENSE
 from ._hessian.oracle import Oracle, Product
 from ._methods.options import build, resolve
 from ._result import Result
@@ -108,16 +109,22 @@ class Task:
 
     def oracle(self, problem: Problem) -> Oracle:
         data = constant(self.data(problem))
+        at_once = second_derivatives.products_at_once(self.objective.traced)
+
+        def gradient(x: Vector) -> Vector:
+            return self.objective(data, x)[1]
 
         def linearize(x: Vector) -> Product:
-            return jax.linearize(lambda x: self.objective(data, x)[1], x)[1]
+            if self.layout.size <= min(at_once, LARGEST_DENSE):  # one call, so there is nothing to keep
+                return lambda direction: jax.jvp(gradient, (x,), (direction,))[1]
+            return jax.linearize(gradient, x)[1]
 
         return Oracle(
             lambda x: self.objective.point(data, x),
             self.eps,
             linearize=linearize if self.twice_differentiable else None,
             mask=data.mask,
-            products_at_once=second_derivatives.products_at_once(self.objective.traced),
+            products_at_once=at_once,
         )
 
     def loops(self, problem: Problem, progress: bool) -> Loops:

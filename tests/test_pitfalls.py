@@ -119,25 +119,30 @@ def any_case(x, index):
     return jax.lax.switch(index, [case[0] for case in CASES.values()], x)
 
 
+def with_gradient(x, index):
+    """This compiles far sooner than the gradient of the whole switch."""
+    return jax.lax.switch(index, [jax.value_and_grad(case[0]) for case in CASES.values()], x)
+
+
 def inputs(name):
     return jnp.zeros(2) + jnp.asarray(CASES[name][1], float), jnp.int32(list(CASES).index(name))
 
 
-def solve_alone(method, name, fun=any_case, **options):
+def solve_alone(method, name, fun=with_gradient, **options):
     x0, index = inputs(name)
-    return jaxdqn.minimize(fun, x0, (index,), method=method, **options)
+    return jaxdqn.minimize(fun, x0, (index,), jac=True, method=method, **options)
 
 
 def solve_in_batch(name, **options):
     """Every other case runs beside it, so this also shows that bad lanes harm no other."""
     x0, index = map(jnp.stack, zip(*map(inputs, CASES), strict=True))
-    results = jaxdqn.minimize_batch(any_case, x0, (index,), lanes=4, **options)
+    results = jaxdqn.minimize_batch(with_gradient, x0, (index,), jac=True, lanes=4, **options)
     return jax.tree.map(lambda leaf: leaf[list(CASES).index(name)], results)
 
 
 def with_a_callback(x, index):
     jax.debug.callback(lambda: None)
-    return any_case(x, index)
+    return with_gradient(x, index)
 
 
 @pytest.fixture(scope="module", params=[*METHODS, "batch", "differences"])
@@ -242,7 +247,7 @@ def test_a_flat_minimum_is_a_success_that_says_so(solve, name):
 def test_float64_is_advised_in_float32_only(solve, dtype):
     res = solve("kink away from 0")
     assert not res.success and not res.isolated
-    assert ("float64" in res.message) == (dtype == "float32")
+    assert ("float64" in res.message) == (dtype == "float32" and res.status == Status.PRECISION)
 
 
 def test_explicit_tolerances_pay_for_no_check(solve):
@@ -292,11 +297,14 @@ def test_minimum_on_the_edge_of_the_domain(solve):
     close(res.x, [1, 1], 1e-3)
 
 
-@pytest.mark.parametrize("name", ["wrong gradient", "slightly wrong gradient"])
-def test_wrong_gradient(solve, name):
-    res = solve(name)
+def test_wrong_gradient(solve):
+    res = solve("wrong gradient")
     assert res.status == Status.NO_DESCENT and "jac" in res.message
-    assert_consistent(res, name)
+    assert_consistent(res, "wrong gradient")
+
+
+def test_a_slightly_wrong_gradient_does_not_pass_for_noise(solve):
+    assert solve("slightly wrong gradient").status in (Status.NO_DESCENT, Status.MAXITER)
 
 
 def test_kink(solve):

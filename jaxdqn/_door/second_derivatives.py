@@ -8,7 +8,7 @@ import jax
 from .._vector import Vector
 
 # A callback would run for products too, and forward mode through a custom_vjp fails only when compiled.
-_OPAQUE = ("callback", "debug_print", "custom_vjp", "custom_lin")
+_OPAQUE = ("callback", "debug_print", "custom_vjp")
 _BYTES_AT_ONCE = 2**22  # in the largest array of a block of products, so that it stays in the cache
 
 

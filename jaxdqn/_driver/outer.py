@@ -87,7 +87,7 @@ def after_check(solver: Solver, run: Run, found: Finding) -> Run:
 
 
 def _with_measured_curvature(method: Method, state: State, found: Finding) -> State:
-    """Every method gets the measured units. Dense BFGS can take the whole H⁻¹ too, but not on its last try."""
+    """Every method gets the measured units. Dense BFGS takes the whole H⁻¹ too, except on its last try."""
     new = method.forget(state.method)
     if found.basis is not None and isinstance(method, Descent) and isinstance(method.curvature, Dense):
         measured = method.curvature.measured(found.basis / found.units[None])
