@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 
@@ -14,6 +15,7 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(200_000)  # tracing makes many objects, and little garbage
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import bowl, close
+from support import bowl, close, unless_default
 
 import jaxdqn
 
@@ -38,11 +38,6 @@ def compile_and_run(function, *inputs):
     return compiled(*inputs), max(
         (math.prod(map(int, re.findall(r"\d+", shape))) for shape in shapes), default=0
     )
-
-
-def gtol_for(method):
-    """The check is the same for every method, and takes long to compile."""
-    return None if method in ("auto", "bfgs") else 1e-10
 
 
 def separable(params, centres):
@@ -75,7 +70,7 @@ def test_one_bar_counts_a_sharded_batch(mesh, capsys):
 def test_multistart_and_vmap_over_sharded_starts(mesh):
     starts = shard(mesh, RNG.normal(size=(8, 3)))
     with jax.set_mesh(mesh):
-        close(jaxdqn.multistart(bowl, starts).x, np.ones(3), 1e-10)
+        close(jaxdqn.multistart(bowl, starts, gtol=1e-11).x, np.ones(3), 1e-10)
         close(jax.vmap(lambda x: jaxdqn.minimize(bowl, x))(starts).x, np.ones((8, 3)), 1e-10)
 
 
@@ -87,7 +82,7 @@ def test_a_sharded_x_is_never_gathered(mesh, method):
     }
 
     def solve(x0, centres):
-        return jaxdqn.minimize(separable, x0, (centres,), method=method, gtol=gtol_for(method))
+        return jaxdqn.minimize(separable, x0, (centres,), method=method, gtol=unless_default(method, 1e-10))
 
     res, exchanged = compile_and_run(solve, jax.tree.map(jnp.zeros_like, centres), centres)
     assert res.success and 0 < exchanged <= 16
@@ -101,7 +96,9 @@ def test_a_sharded_solve_resumes_and_differentiates(mesh):
     first = jaxdqn.minimize(separable, jax.tree.map(jnp.zeros_like, centres), (centres,), gtol=0, maxiter=3)
     state = jax.tree.map(np.asarray, first.state)
     with jax.set_mesh(mesh):
-        grad = jax.grad(lambda c: jaxdqn.minimize(separable, first.x, (c,), state=state).x[0].sum())(centres)
+        grad = jax.grad(
+            lambda c: jaxdqn.minimize(separable, first.x, (c,), gtol=1e-10, state=state).x[0].sum()
+        )(centres)
     close(grad[0], np.ones(512), 1e-8)
 
 
@@ -111,7 +108,9 @@ def test_shard_map_with_a_shared_start(mesh, method):
 
     @jax.shard_map(mesh=mesh, in_specs=(jax.P(), jax.P("devices")), out_specs=jax.P("devices"))
     def each(x0, centre):
-        return jaxdqn.minimize(bowl, x0, (centre[0],), method=method, gtol=gtol_for(method)).x[None]
+        return jaxdqn.minimize(bowl, x0, (centre[0],), method=method, gtol=unless_default(method, 1e-10)).x[
+            None
+        ]
 
     close(jax.jit(each)(jnp.zeros(3), centres), centres, 1e-10)
 

@@ -22,6 +22,11 @@ def bowl(x, centre=1.0):
     return jnp.sum(jnp.arange(1, z.size + 1, dtype=z.dtype) * z**2 + z**4) + jnp.sum(z) ** 2
 
 
+def unless_default(method, gtol):
+    """Return `gtol`, or None for a default method. The check is the same for all, and is slow to compile."""
+    return None if method in ("auto", "bfgs") else gtol
+
+
 def close(actual, expected, tolerance):
     np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=tolerance)
 

@@ -75,7 +75,7 @@ def test_in_axes_aux_and_history_under_jit(lanes):
 
 def test_a_batch_resumes():
     def solve(x0, maxiter, state=None):
-        return minimize_batch(rosenbrock, x0, maxiter=maxiter, state=state, keep_state=True, lanes=4)
+        return minimize_batch(rosenbrock, x0, gtol=0, maxiter=maxiter, state=state, keep_state=True, lanes=4)
 
     first = solve(STARTS, 5)
     close(solve(first.x, 5, first.state).x, solve(STARTS, 10).x, 1e-10)
@@ -141,8 +141,6 @@ def test_pad():
 
 
 def test_working_memory_grows_only_by_a_few_numbers_a_problem():
-    def temporary_bytes(count):
-        solve = jax.jit(lambda x0: minimize_batch(rosenbrock, x0))
-        return solve.lower(jnp.zeros((count, 10))).compile().memory_analysis().temp_size_in_bytes
-
-    assert temporary_bytes(200_000) - temporary_bytes(100_000) < 100_000 * 8 * 40
+    solve = jax.jit(lambda x0: minimize_batch(rosenbrock, x0))
+    memory = solve.lower(jnp.zeros((200_000, 10))).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 200_000 * 8 * 40

@@ -163,8 +163,14 @@ def with_a_surrogate(x):
     return value + grad @ (x - jax.lax.stop_gradient(x))
 
 
+@jax.custom_jvp
 def with_no_rule(x):
-    return jax.lax.nextafter(two_wells(x), 0.0), jax.grad(two_wells)(x)
+    return two_wells(x), jax.grad(two_wells)(x)
+
+
+@with_no_rule.defjvp
+def _(primals, tangents):
+    raise NotImplementedError
 
 
 @pytest.mark.parametrize(

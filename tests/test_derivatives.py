@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.test_util import check_grads
-from support import METHODS, bowl, close, rosenbrock
+from support import METHODS, bowl, close, rosenbrock, unless_default
 
 from jaxdqn import minimize, minimize_batch, minimize_scalar, multistart
 
@@ -43,7 +43,9 @@ def test_solution_value_and_aux_match_closed_forms(n, transform):
 @jax.enable_x64(False)
 def test_closed_over_values_in_float32(method):
     def solution(t):
-        return minimize(lambda z: (6 - t * z) ** 2 / 2, 0.0, method=method).x
+        return minimize(
+            lambda z: (6 - t * z) ** 2 / 2, 0.0, method=method, gtol=unless_default(method, 1e-5)
+        ).x
 
     close(jax.value_and_grad(solution)(2.0), (3, -1.5), 1e-5)
 

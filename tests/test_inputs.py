@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import METHODS, bowl, close, rosenbrock
+from support import METHODS, bowl, close, rosenbrock, unless_default
 
 import jaxdqn
 from jaxdqn import Status, linesearch, minimize
@@ -35,7 +35,7 @@ def test_odd_and_mixed_leaves(method):
         "act": jnp.tanh,
         "name": "layer",
     }
-    res = minimize(fun, x0, method=method, has_aux=True)
+    res = minimize(fun, x0, method=method, has_aux=True, gtol=unless_default(method, 5e-6))
     assert res.success and res.x["none"] is None and res.x["act"] is jnp.tanh and res.jac["act"] is None
     assert [res.x[key].dtype for key in ("f32", "f64", "int", "z")] == [
         "float32",
@@ -277,7 +277,7 @@ def test_mask_freezes_entries_and_leaves():
 
 
 def test_printing():
-    one = minimize(rosenbrock, jnp.zeros(2), maxiter=3)
+    one = minimize(rosenbrock, jnp.zeros(2), gtol=0, maxiter=3)
     assert "False (MAXITER)" in repr(one) and "Raise maxiter" in str(one)
     many = jax.vmap(lambda x: minimize(bowl, x))(jnp.array([[0.0], [jnp.nan], [2]]))
     assert "2 of 3, 2 isolated" in repr(many) and "1 of 3: x0 is not finite" in many.message

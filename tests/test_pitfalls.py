@@ -14,6 +14,7 @@ from support import METHODS, close, rosenbrock
 
 import jaxdqn
 from jaxdqn import Status
+from jaxdqn._door import compiled
 
 
 @jax.custom_jvp
@@ -133,10 +134,15 @@ def solve_alone(method, name, fun=with_gradient, **options):
     return jaxdqn.minimize(fun, x0, (index,), jac=True, method=method, **options)
 
 
+@functools.cache
+def whole_batch(x64, **options):
+    x0, index = map(jnp.stack, zip(*map(inputs, CASES), strict=True))
+    return jax.device_get(jaxdqn.minimize_batch(with_gradient, x0, (index,), jac=True, lanes=4, **options))
+
+
 def solve_in_batch(name, **options):
     """Every other case runs beside it, so this also shows that bad lanes harm no other."""
-    x0, index = map(jnp.stack, zip(*map(inputs, CASES), strict=True))
-    results = jaxdqn.minimize_batch(with_gradient, x0, (index,), jac=True, lanes=4, **options)
+    results = whole_batch(jax.config.jax_enable_x64, **options)
     return jax.tree.map(lambda leaf: leaf[list(CASES).index(name)], results)
 
 
@@ -151,7 +157,7 @@ def solver(request):
         yield functools.partial(solve_alone, "auto", fun=with_a_callback)
     else:
         yield solve_in_batch if request.param == "batch" else functools.partial(solve_alone, request.param)
-    jax.clear_caches()  # together the programs would exceed Linux's limit on memory mappings
+    compiled._kept.cache_clear()  # together the programs would exceed Linux's limit on memory mappings
 
 
 @pytest.fixture

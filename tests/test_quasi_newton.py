@@ -154,6 +154,7 @@ def test_no_false_success_on_ill_conditioned_float32_fits(method):
         np.zeros((count, 6), "float32"),
         (design, target),
         method=method,
+        lanes=1,
     )
     design, target = design.astype(float), target.astype(float)
     least = np.array([np.linalg.lstsq(a, b)[1][0] for a, b in zip(design, target, strict=True)])

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from support import METHODS, bowl, close, rosenbrock, run_python
+from support import METHODS, bowl, close, rosenbrock, run_python, unless_default
 
 import jaxdqn
 from jaxdqn import linesearch as ls
@@ -33,8 +33,7 @@ OPTIMISERS = {
 @pytest.mark.parametrize("name", CONFIGURATIONS)
 def test_resuming_is_exact_and_the_stored_states_still_open(name, tmp_path):
     def solve(x0, **options):
-        # The check's state is the same for all, and it takes long to compile.
-        gtol = None if name in ("bfgs", "aadqn") else 0.0
+        gtol = unless_default(name, 0.0)
         return minimize(rosenbrock, x0, method=CONFIGURATIONS[name], gtol=gtol, **options)
 
     first, whole = solve(X0, maxiter=5), solve(X0, maxiter=10)
