@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from . import _vector as vec
 from ._control import repeat_while, vary, varying_axes
+from ._hessian.oracle import restrict
 from ._vector import Vector
 
 Product = Callable[[Vector], Vector]
@@ -24,7 +25,7 @@ def solve_hessian(
     dense = vec.size(rhs) <= _LARGEST_DENSE
 
     def free(vector: Vector) -> Vector:
-        return vector if mask is None else vec.where(mask, vector, 0)
+        return restrict(vector, mask)
 
     def solve(product: Product, b: Vector, check_rank: bool) -> Vector:
         largest = vec.max_abs(free(b))

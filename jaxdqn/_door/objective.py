@@ -10,6 +10,7 @@ from jax import Array
 
 from .. import _vector as vec
 from .._checks import is_traced
+from .._hessian.oracle import restrict
 from .._protocol import Point
 from .._vector import Vector
 from .layout import Layout
@@ -29,7 +30,7 @@ class Data(NamedTuple):
         return x if self.mask is None else vec.where(self.mask, x, self.frozen)
 
     def restrict(self, vector: Vector) -> Vector:
-        return vector if self.mask is None else vec.where(self.mask, vector, 0)
+        return restrict(vector, self.mask)
 
 
 class Outputs(NamedTuple):

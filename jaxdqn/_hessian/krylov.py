@@ -45,7 +45,7 @@ def measure(oracle: Oracle, point: Point, size: Vector, wanted: Array, budget: A
     product = _product(oracle, point, size)
 
     def next_probe(old: _Balancing) -> _Balancing:
-        return _after_probe(old, product(_probe(old, oracle.mask), old.scale), oracle.mask)
+        return _after_probe(old, product(_probe(old, oracle.mask), old.scale))
 
     balanced = oracle.repeat(next_probe, _begin_balancing(size, wanted))
     scale, probe, solve = _begin_solves(balanced, point, size, oracle.mask, wanted, budget, oracle.eps)
@@ -95,7 +95,7 @@ def _probe(state: _Balancing, mask: Vector | None) -> Vector:
 
 
 @jax.jit
-def _after_probe(old: _Balancing, image: Vector, mask: Vector | None) -> _Balancing:
+def _after_probe(old: _Balancing, image: Vector) -> _Balancing:
     count = old.probes + 1
     norms = old.norms + abs(old.scale * image / vec.pseudo_random(image, old.probes)) / _PROBES
     usable, round_over = is_positive(norms), count % _PROBES == 0
