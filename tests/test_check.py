@@ -17,18 +17,18 @@ def mean_square(x, features, target):
     return jnp.mean((features @ x[:-1] + x[-1] - target) ** 2)
 
 
-def raw_regression(seed, columns, factor=1):
+def raw_regression(seed, columns, factor=1, rows=1000):
     """Return float32 data with large, uncentred features, and the exact fit with its standard errors."""
     rng = np.random.default_rng(seed)
-    features = (factor * rng.uniform(1e4, 1e5, (1000, columns))).astype("float32")
-    target = (features @ np.resize([3, 1, -5], columns) + 100 + 100 * rng.normal(size=1000)).astype("float32")
-    design = np.c_[features, np.ones(1000)]
+    features = (factor * rng.uniform(1e4, 1e5, (rows, columns))).astype("float32")
+    target = (features @ np.resize([3, 1, -5], columns) + 100 + 100 * rng.normal(size=rows)).astype("float32")
+    design = np.c_[features, np.ones(rows)]
     best, (squares,), *_ = np.linalg.lstsq(design, target.astype(float))
     return (
         features,
         target,
         best,
-        np.sqrt(squares / (999 - columns) * np.diag(np.linalg.inv(design.T @ design))),
+        np.sqrt(squares / (rows - 1 - columns) * np.diag(np.linalg.inv(design.T @ design))),
     )
 
 
@@ -41,13 +41,19 @@ def test_regressions_on_raw_features_under_vmap():
     assert (abs(res.x - best) < 0.1 * errors).all()
 
 
-@pytest.mark.parametrize("method", ["auto", "aadqn"])
+def with_opaque_gradient(x, *data):
+    return jax.lax.stop_gradient(jax.value_and_grad(mean_square)(x, *data))
+
+
+@pytest.mark.parametrize(("method", "exact"), [("auto", True), ("aadqn", True), ("auto", False)])
 @jax.enable_x64(False)
-def test_regression_on_hundreds_of_raw_features(method):
+def test_regression_on_hundreds_of_raw_features(method, exact):
+    fun, columns = (mean_square if exact else with_opaque_gradient), 600 if method == "auto" else 250
     for seed in range(3):
-        *data, best, errors = raw_regression(seed, 250)
-        res = minimize(mean_square, jnp.zeros(251), tuple(data), method=method)
-        assert res.success and res.isolated is None and res.nhev > 0
+        *data, best, errors = raw_regression(seed, columns, rows=3000)
+        res = minimize(fun, jnp.zeros(columns + 1), tuple(data), method=method, jac=not exact)
+        assert res.success and res.isolated is None and (res.nhev > 0) == exact
+        assert "pinned" not in res.message
         assert (abs(res.x - best) < 0.1 * errors).all()
 
 

@@ -13,11 +13,10 @@ from .._hessian.dense import LARGEST_DENSE, DenseHessian
 from .._hessian.oracle import Oracle, is_positive
 from .._vector import Vector
 from .request import Finding, Request
-from .schedule import Pause
+from .schedule import MOST_FAILURES, Pause
 from .stages import DONE, MARGIN, Hessian, Setting, Trials
 from .trials import run_trials
 
-_MOST_FAILURES = 3
 _PATIENCE = 8  # checks for which a fall that only the slopes show keeps a solve going
 
 
@@ -74,7 +73,7 @@ def _conclude(setting: Setting, trials: Trials, measured: Array, eps: float) -> 
     gained = trials.gained | trials.jumped
     fell = (gained & (after < old.lowest)) | (old.lowest - before > eps ** (2 / 3) * abs(after))
     failures = jnp.where(fell, 0, old.failures + (request.pause >= Pause.SETTLED))
-    exhausted, advancing = failures >= _MOST_FAILURES, _is_advancing(setting, trials, eps)
+    exhausted, advancing = failures >= MOST_FAILURES, _is_advancing(setting, trials, eps)
     stuck = request.may_end_flat(n) & ~advancing & (exhausted | ~_made_headway(setting, trials, eps))
     ends = [
         (trials.verified & (exhausted | ~_may_gain_more(setting, trials, eps)), Pause.STRICT),

@@ -8,6 +8,7 @@ from jax import Array
 from .._hessian.dense import LARGEST_DENSE
 
 _MANY_PRODUCTS = 1500  # once the checks have spent about so many, only halving f counts as headway
+MOST_FAILURES = 3  # checks in a row with no fall in f, after which the solve ends
 
 
 class Pause:

@@ -113,7 +113,9 @@ def judge_newton(trials: Trials, setting: Setting, read: Reading, eps: float) ->
         steady = whole & ~falls & (read.heading > 0.8) & (read.remaining <= 2 * trials.remaining)
         repeat = (converges | steady) & (read.remaining > eps**2 * trials.extent)
     else:
-        converges = whole & (abs(read.after) <= -0.5 * read.before)
+        # Rounding x blurs the slope at the trial, and can hide that a step along a valley was right.
+        blur = jnp.where(setting.hessian.definite, 2 * (eps * trials.extent) ** 2, 0)
+        converges = whole & (abs(read.after) <= blur - 0.5 * read.before)
         steady = repeat = jnp.zeros_like(whole)
     take = falls | ((converges | steady) & _is_level(trials, setting.request, read, eps))
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from .. import _vector as vec
 from .._check.request import Finding, Request
-from .._check.schedule import Pause
+from .._check.schedule import MOST_FAILURES, Pause
 from .._control import select
 from .._curvature import units
 from .._curvature.dense import Dense
@@ -91,5 +91,5 @@ def _with_measured_curvature(method: Method, state: State, found: Finding) -> St
     new = method.forget(state.method)
     if found.basis is not None and isinstance(method, Descent) and isinstance(method.curvature, Dense):
         measured = method.curvature.measured(found.basis / found.units[None])
-        new = select(found.schedule.failures == MAX_RESTARTS - 1, new, new._replace(curvature=measured))
+        new = select(found.schedule.failures == MOST_FAILURES - 1, new, new._replace(curvature=measured))
     return state._replace(method=new, units=None if state.units is None else found.units)

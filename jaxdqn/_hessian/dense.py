@@ -10,11 +10,10 @@ from jax import Array, lax
 from .. import _vector as vec
 from .._control import any_lane, select, vary, varying_axes, when
 from .._protocol import Point
-from .oracle import Oracle, beside, extent, restrict, usable_scale
+from .oracle import Oracle, beside, extent, resolution, restrict, usable_scale
 
 LARGEST_DENSE = 100  # beyond this, factorising H would cost more than a quick solve does
 LEAST_PASSES = 2  # of differences over all directions
-_RESOLUTION = 2  # eigenvalues within this many ε of the largest may be rounding alone
 _LONGEST_DIFFERENCE = 0.03  # as a share of each variable's size
 _NOISY = 0.05  # the asymmetry of DHD beyond which the differences are taken again
 _GROWTH = 300  # times as long
@@ -82,7 +81,7 @@ def _decompose(
         # Off a minimum the diagonal need not be the largest entry of its row.
         balanced = scale * lax.rsqrt(jnp.maximum(jnp.max(abs(scale[:, None] * matrix * scale[None]), 1), 1))
         values, vectors = jnp.linalg.eigh(balanced[:, None] * matrix * balanced[None], symmetrize_input=False)
-        floor = min(_RESOLUTION * eps, 0.01) * jnp.maximum(vec.max_abs(values), 1)
+        floor = resolution(eps) * jnp.maximum(vec.max_abs(values), 1)
         rows = vectors.T * lax.rsqrt(jnp.maximum(abs(values), floor))[:, None]
         return select(safe, old, (balanced, rows, values[0] > floor, values[0] < -floor))
 

@@ -12,14 +12,14 @@ from .. import _vector as vec
 from .._control import select
 from .._protocol import Point
 from .._vector import Vector
-from .oracle import Oracle, beside, extent, is_positive, restrict, usable_scale
+from . import difference_step
+from .oracle import Oracle, beside, extent, is_positive, resolution, restrict, usable_scale
 
 _PROBES = 3  # for each estimate of the rows' norms
 _ROUNDS = 6  # each halves the exponents of what is left of the units
 _BALANCED = 4.0  # rows whose norms are within this factor of 1 need no further round
-_RESOLUTION = 2  # curvature within this many ε of 0 may be rounding alone
 _UNSEEN = 1e-4  # a random vector has a smaller part along a given direction about once in 1e4
-LEAST_PRODUCTS = _PROBES * _ROUNDS + 20
+LEAST_PRODUCTS = _PROBES * _ROUNDS + difference_step.MOST_TRIALS + 20
 
 
 class KrylovHessian(NamedTuple):
@@ -42,33 +42,39 @@ class KrylovHessian(NamedTuple):
 
 def measure(oracle: Oracle, point: Point, size: Vector, wanted: Array, budget: Array) -> KrylovHessian:
     """Spend at most `budget` products, which must be at least `LEAST_PRODUCTS`."""
-    product = _product(oracle, point, size)
+    product, share = _product(oracle, point, size), jnp.asarray(oracle.difference_eps**0.5, point.value.dtype)
 
     def next_probe(old: _Balancing) -> _Balancing:
-        return _after_probe(old, product(_probe(old, oracle.mask), old.scale))
+        return _after_probe(old, product(_probe(old, oracle.mask), old.scale, share))
 
     balanced = oracle.repeat(next_probe, _begin_balancing(size, wanted))
     scale, probe, solve = _begin_solves(balanced, point, size, oracle.mask, wanted, budget, oracle.eps)
+    response, spent = balanced.last_image, balanced.probes
+    if oracle.linearize is None:
+        share, response, tried = difference_step.lengthen(
+            oracle, lambda share: product(probe, balanced.last_scale, share), share, response, scale, wanted
+        )
+        solve, spent = solve._replace(left=solve.left - tried), spent + tried
 
     def next_step(old: _Solve) -> _Solve:
-        return _after_step(old, product(scale * old.direction, scale), scale, oracle.mask, oracle.eps)
+        return _after_step(old, product(scale * old.direction, scale, share), scale, oracle.mask, oracle.eps)
 
-    return _conclude(oracle.repeat(next_step, solve), scale, probe, balanced)
+    return _conclude(oracle.repeat(next_step, solve), scale, probe, response, spent)
 
 
-def _product(oracle: Oracle, point: Point, size: Vector) -> Callable[[Vector, Vector], Vector]:
-    """Return H·direction as a function of the direction and of the scale, which sets a difference's step."""
+def _product(oracle: Oracle, point: Point, size: Vector) -> Callable[[Vector, Vector, Array], Vector]:
+    """Return H·direction from the direction, the scale, and the share of x that a difference steps by."""
     if oracle.linearize is not None:
         exact = oracle.linearize(beside(point, size, oracle.eps))
-        return lambda direction, scale: exact(direction)
-    return lambda direction, scale: oracle.difference(
-        point, direction, _length(direction, point.x, scale, size, oracle.difference_eps)
+        return lambda direction, scale, share: exact(direction)
+    return lambda direction, scale, share: oracle.difference(
+        point, direction, _length(direction, point.x, scale, size, share)
     )
 
 
-@functools.partial(jax.jit, static_argnames="eps")
-def _length(direction: Vector, x: Vector, scale: Vector, size: Vector, eps: float) -> Array:
-    return eps**0.5 * vec.reciprocal(vec.max_abs(direction / extent(x, scale, size)))
+@jax.jit
+def _length(direction: Vector, x: Vector, scale: Vector, size: Vector, share: Array) -> Array:
+    return share * vec.reciprocal(vec.max_abs(direction / extent(x, scale, size)))
 
 
 class _Balancing(NamedTuple):
@@ -180,7 +186,7 @@ def _after_step(old: _Solve, image: Vector, scale: Vector, mask: Vector | None, 
     bend, length = vec.totals(old.direction * image, old.direction * old.direction)
     curvature = bend / length
     stiffest = jnp.fmax(old.stiffest, curvature)
-    floor = min(_RESOLUTION * eps, 0.01) * stiffest
+    floor = resolution(eps) * stiffest
     shift = jnp.where(old.random, 2 * floor, 0.01 * floor)
     convex, negative = curvature > -0.5 * shift, curvature <= -floor  # NaN is neither
     rate = jnp.where(convex, old.misfit / (bend + shift * length), 0)
@@ -217,7 +223,7 @@ def _after_step(old: _Solve, image: Vector, scale: Vector, mask: Vector | None, 
 
 
 @jax.jit
-def _conclude(solve: _Solve, scale: Vector, probe: Vector, balanced: _Balancing) -> KrylovHessian:
+def _conclude(solve: _Solve, scale: Vector, probe: Vector, response: Vector, spent: Array) -> KrylovHessian:
     indefinite = solve.curvature < 0
     softest = vec.where(indefinite, solve.direction * abs(solve.curvature) ** -0.5, solve.solution)
     return KrylovHessian(
@@ -226,8 +232,8 @@ def _conclude(solve: _Solve, scale: Vector, probe: Vector, balanced: _Balancing)
         indefinite=indefinite,
         softest=scale * softest,
         probe=probe,
-        response=balanced.last_image,
+        response=response,
         step=scale * solve.step * solve.magnitude,
         steepest_gain=solve.steepest_gain * solve.magnitude * solve.magnitude,
-        products=balanced.probes + solve.spent,
+        products=spent + solve.spent,
     )

@@ -49,6 +49,11 @@ class Oracle:
         return (self.evaluate(point.x + length * direction).grad - point.grad) / length
 
 
+def resolution(eps: float) -> float:
+    """Return the share of the largest curvature below which a curvature may be rounding alone."""
+    return min(2 * eps, 0.01)
+
+
 def restrict(vector: Vector, mask: Vector | None) -> Vector:
     return vector if mask is None else vec.where(mask, vector, 0)
 
