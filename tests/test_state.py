@@ -118,16 +118,18 @@ def test_a_state_that_does_not_fit_is_refused():
             minimize(bowl, x0, method=method, state=given)
 
 
-def train(optimiser, params, state, steps):
+def train(optimiser, params, state, steps, loss=rosenbrock):
     for _ in range(steps):
-        value, grad = jax.value_and_grad(rosenbrock)(params)
-        updates, state = optimiser.update(grad, state, params, value=value, grad=grad, value_fn=rosenbrock)
+        value, grad = jax.value_and_grad(loss)(params)
+        updates, state = optimiser.update(grad, state, params, value=value, grad=grad, value_fn=loss)
         params = optax.apply_updates(params, updates)
     return params, state
 
 
-def by_path(tree):
-    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+def filled(blank, stored):
+    keys = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(blank)]
+    assert stored.keys() == set(keys)
+    return jax.tree.structure(blank).unflatten([stored[key] for key in keys])
 
 
 @pytest.mark.parametrize("name", OPTIMISERS)
@@ -147,6 +149,22 @@ def test_optimiser_state_survives_orbax_and_the_stored_one_still_opens(name, tmp
 
     stored = dict(np.load(STORED / f"format_1_optax_{name}.npz"))
     params, expected = stored.pop("x"), stored.pop("x_after_5_more")
-    assert stored.keys() == by_path(blank).keys()
-    state = jax.tree.structure(blank).unflatten([stored[key] for key in by_path(blank)])
-    close(train(optimiser, params, state, 5)[0], expected, 1e-6)
+    close(train(optimiser, params, filled(blank, stored), 5)[0], expected, 1e-6)
+
+
+def test_stored_states_with_large_leaves_kept_apart():
+    """A solve on several devices wrote the first. Optax states always keep large leaves apart."""
+
+    def in_parts(params):
+        return rosenbrock(jnp.concatenate([params[0].ravel(), params[1]]))
+
+    stored = dict(np.load(STORED / "format_1_leaves_apart.npz"))
+    params, expected = (stored.pop("x"), stored.pop("rest")), stored.pop("x_after_5_more")
+    method = jaxdqn.DiagonalLBFGS(memory=2)
+    close(minimize(in_parts, params, method=method, gtol=0.0, maxiter=5, state=stored).x[0], expected, 1e-6)
+
+    stored = dict(np.load(STORED / "format_1_optax_leaves_apart.npz"))
+    params, expected = (stored.pop("x"), stored.pop("rest")), stored.pop("x_after_5_more")
+    optimiser = transforms.diagonal_lbfgs(memory_size=2)
+    state = filled(optimiser.init(params), stored)
+    close(train(optimiser, params, state, 5, in_parts)[0][0], expected, 1e-6)
