@@ -11,15 +11,21 @@ from jax.typing import ArrayLike
 
 from . import _lanes
 from ._checks import check_count, check_flag
-from ._door.batch_axes import Batch, find_batch
-from ._door.compiled import compiled
-from ._door.request import Plan, Problem, as_arguments, prepare
+from ._control import sealed
+from ._door import modes
+from ._door.arguments import as_arguments
+from ._door.batch_axes import Batch
+from ._door.errors import refusing_scipy_habits
+from ._door.launch import launch
+from ._door.problem import Plan, Problem
+from ._door.request import prepare
 from ._driver.limits import DEFAULT_MAXITER, Limits
 from ._methods.options import Options, check_method
 from ._result import MultistartResult, Result
-from ._task import Task
+from ._task import Outcome, Task, constant
 
 
+@refusing_scipy_habits
 def minimize_batch(
     fun: Callable[..., Any],
     x0: Any,
@@ -68,7 +74,7 @@ def minimize_batch(
     check_flag("keep_state", keep_state)
     if lanes is not None:
         check_count("lanes", lanes)
-    plan, problem = prepare(
+    request = prepare(
         fun,
         x0,
         args,
@@ -82,10 +88,10 @@ def minimize_batch(
         callback=callback,
         history=history,
         progress=progress,
-        batched=True,
+        in_axes=in_axes,
     )
-    batch = find_batch(plan, problem, in_axes)
-    return plan.dress(compiled(_solve_on_devices, plan.call, plan, batch, lanes, keep_state)(problem))
+    lanes = 1 if request.plan.source.live else lanes
+    return launch(_solve_on_devices, request, callback, request.batch, lanes, keep_state)
 
 
 def multistart(fun: Callable[..., Any], starts: Any, args: Any = (), **options: Any) -> MultistartResult:
@@ -102,7 +108,6 @@ def multistart(fun: Callable[..., Any], starts: Any, args: Any = (), **options: 
     if "in_axes" in options:
         raise TypeError("multistart takes no in_axes: starts has the batch axis first, and args are shared")
     results = minimize_batch(fun, starts, args, in_axes=(0, *[None] * len(as_arguments(args))), **options)
-    index = _best_index(results.fun, results.success)
 
     def pick(leaf: Any) -> Any:
         if not isinstance(leaf, Array):
@@ -112,7 +117,9 @@ def multistart(fun: Callable[..., Any], starts: Any, args: Any = (), **options: 
             return leaf[index]
         return leaf.at[index[None]].get(out_sharding=sharding.update(spec=jax.P(None, *sharding.spec[1:])))[0]
 
-    return MultistartResult(**vars(jax.tree.map(pick, results)), index=index, all=results)
+    with modes.relaxed():
+        index = _best_index(results.fun, results.success)
+        return MultistartResult(**vars(jax.tree.map(pick, results)), index=index, all=results)
 
 
 @jax.jit
@@ -127,24 +134,20 @@ def _best_index(values: Array, success: Array) -> Array:
 def _solve_on_devices(
     plan: Plan, batch: Batch, lanes: int | None, keep_state: bool, problem: Problem
 ) -> Result:
-    problem = batch.to_front(problem)
-    solve = functools.partial(_solve_locally, plan, batch, lanes, keep_state)
-    mesh, axes = batch.device_axes(problem)
-    if not axes:
-        return solve(problem)
-    specs = batch.map(lambda _: jax.P(axes), problem, shared=lambda _: jax.P())
-    if set(axes) <= set(mesh.explicit_axes):
-        problem = jax.tree.map(
-            lambda leaf, spec: jax.reshard(leaf, jax.NamedSharding(mesh, spec)), problem, specs
-        )
-    return jax.shard_map(solve, mesh=mesh, in_specs=(specs,), out_specs=jax.P(axes), check_vma=False)(problem)
+    result: Result = batch.on_devices(
+        functools.partial(_solve_locally, plan, batch, lanes, keep_state), problem
+    )
+    return result
 
 
 def _solve_locally(
     plan: Plan, batch: Batch, lanes: int | None, keep_state: bool, problems: Problem
 ) -> Result:
-    problem_at = functools.partial(batch.pick, problems)
-    count, task = batch.count(problems), Task(plan, problem_at(0))
-    lanes = min(count, lanes or _lanes.default_lanes(task, problem_at(0)))
-    outcomes = _lanes.solve_all(task, problem_at, count, lanes, keep_state)
+    count, task = batch.count(problems), Task(plan, batch.pick(problems, 0))
+    width = min(count, lanes or _lanes.default_lanes(task, batch.pick(problems, 0)))
+
+    def solve(problems: Problem) -> Outcome:
+        return _lanes.solve_all(task, functools.partial(batch.pick, problems), count, width, keep_state)
+
+    outcomes = sealed(solve)(constant(problems))
     return jax.vmap(task.present, in_axes=(batch.in_axes(problems), 0))(problems, outcomes)

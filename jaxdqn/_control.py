@@ -69,6 +69,26 @@ def after(tree: Any, flag: Array) -> Array:
     return flag
 
 
+def sealed(function: Callable[[Any], Any], rule: Callable[..., Any] | None = None) -> Callable[[Any], Any]:
+    """Return the function, hidden from `checkify`: the solver divides by 0 and makes NaN on purpose.
+
+    Under `vmap`, `rule(count, batched, inputs)` stands in for it, where `batched` has a flag for each input.
+    """
+    if jax.config.values["jax_disable_jit"]:  # this would trace it
+        return function
+    hidden = jax.custom_batching.custom_vmap(function)
+
+    @hidden.def_vmap
+    def _(count: int, batched: list[Any], inputs: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, batched[0])
+        mapped = functools.partial(rule, count, batched[0]) if rule else jax.vmap(function, (axes,))
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            outputs = sealed(mapped)(inputs)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return hidden
+
+
 def across_lanes(reduce: Callable[..., Array]) -> Callable[[Array], Array]:
     """Return the identity, except that under `vmap` it reduces over the lanes to one shared value."""
 

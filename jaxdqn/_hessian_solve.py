@@ -18,9 +18,18 @@ _LARGEST_DENSE = 64
 
 
 def solve_hessian(
-    product: Product, rhs: Vector, mask: Vector | None, inverse_diagonal: Vector, valid: Array, eps: float
+    product: Product,
+    rhs: Vector,
+    mask: Vector | None,
+    inverse_diagonal: Vector,
+    valid: Array,
+    eps: float,
+    exact: bool,
 ) -> Vector:
-    """Return H⁻¹·rhs on the entries that `mask` leaves free. It is linear in `rhs`, and differentiable."""
+    """Return H⁻¹·rhs on the entries that `mask` leaves free. It is linear in `rhs`, and differentiable.
+
+    Products that are not `exact` are differences of gradients.
+    """
     tolerance = eps**0.75
     dense = vec.size(rhs) <= _LARGEST_DENSE
 
@@ -31,7 +40,7 @@ def solve_hessian(
         largest = vec.max_abs(free(b))
         factor = vec.reciprocal(largest)
         if dense:
-            solution, solved = _cholesky(product, free(b) * factor, mask, tolerance)
+            solution, solved = _cholesky(product, free(b) * factor, mask, tolerance, exact)
         else:
             diagonal = lax.stop_gradient(inverse_diagonal)
             solution, solved = _conjugate_gradients(product, free(b) * factor, diagonal, valid, tolerance)
@@ -54,14 +63,19 @@ def solve_hessian(
     )
 
 
-def _cholesky(product: Product, b: Array, mask: Array | None, tolerance: float) -> tuple[Array, Array]:
-    hessian = jax.vmap(product)(vary(jnp.eye(b.size, dtype=b.dtype), varying_axes(b)))
+def _cholesky(
+    product: Product, b: Array, mask: Array | None, tolerance: float, exact: bool
+) -> tuple[Array, Array]:
+    axes = vary(jnp.eye(b.size, dtype=b.dtype), varying_axes(b))
+    hessian = jax.vmap(product)(axes) if exact else lax.map(product, axes)  # a callback may refuse `vmap`
     if mask is not None:
         hessian = jnp.where(mask[:, None] & mask[None], hessian, jnp.eye(b.size, dtype=b.dtype))
     scale = lax.rsqrt(jnp.diagonal(hessian))  # so that the test for rank ignores the units of x
-    factor = jnp.linalg.cholesky(scale[:, None] * hessian * scale[None])
+    hessian = scale[:, None] * hessian * scale[None]
+    factor = jnp.linalg.cholesky(hessian)
     solution = scale * jax.scipy.linalg.cho_solve((factor, True), scale * b)
-    return solution, jnp.all(jnp.diagonal(factor) ** 2 > tolerance)
+    error = 0 if exact else 10 * vec.max_abs(hessian - hessian.T)
+    return solution, jnp.all(jnp.diagonal(factor) ** 2 > tolerance + error)
 
 
 def _generic_like(vector: Vector, inverse_diagonal: Vector) -> Vector:

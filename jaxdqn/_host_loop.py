@@ -24,7 +24,6 @@ from ._packing import Packed, Packing
 from ._protocol import Point
 from ._status import Status
 
-_EPS = float(np.finfo(float).eps)
 _FORWARD_REACH = 1e-5  # forward differences are trusted down to this gradient, as in SciPy
 
 
@@ -43,9 +42,10 @@ class _Setup(NamedTuple):
     options: Options
     norm: float
     n: int
+    eps: float
 
     def solver(self, limits: Limits) -> Solver:
-        referee = Referee(build(self.options, jnp.zeros(self.n), limits.gtol is None), limits, _EPS)
+        referee = Referee(build(self.options, jnp.zeros(self.n), limits.gtol is None), limits, self.eps)
         return Solver(referee, self.norm, has_units=referee.default_test)
 
     def unpack(self, limits: Limits, packed: Packed) -> Run:
@@ -74,12 +74,15 @@ def _as_point(evaluated: Array) -> Point:
 
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnums=2)
-def _step(setup: _Setup, limits: Limits, packed: Packed, evaluated: Array) -> tuple[Packed, Array]:
+def _step(
+    setup: _Setup, limits: Limits, packed: Packed, evaluated: Array, factor: Array | None = None
+) -> tuple[Packed, Array]:
     solver = setup.solver(limits)
     run = solver.tell(setup.unpack(limits, packed), _as_point(evaluated))
-    return setup.ask(
-        limits, outer.choose_units(run) if solver.referee.default_test else outer.restart(solver, run)
-    )
+    run = outer.choose_units(run) if solver.referee.default_test else outer.restart(solver, run)
+    if factor is not None:
+        run = run._replace(state=outer.with_inverse_hessian(solver.method, run.state, factor))
+    return setup.ask(limits, run)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -95,38 +98,49 @@ def _after_check(setup: _Setup, limits: Limits, run: Run, finding: Finding) -> t
 
 
 def reports(
-    objective: HostObjective, x: np.ndarray, options: Options, norm: float, limits: Limits
+    objective: HostObjective, x: np.ndarray, options: Options, norm: float, limits: Limits, factor: Any = None
 ) -> Iterator[Report]:
-    """Yield a report after each evaluation and each check, to the end of one run."""
-    setup, checks = _Setup(options, norm, x.size), limits.gtol is None
+    """Yield a report after each evaluation and each check of one run. H⁻¹ starts as factorᵀ·factor."""
+    checks, differences = limits.gtol is None, objective.differences
 
-    def evaluated(x: Any) -> np.ndarray:
+    def setup() -> _Setup:
+        return _Setup(options, norm, x.size, objective.eps)
+
+    def evaluated(x: Any, adapts: bool = True) -> np.ndarray:
+        """Within a check, differences keep their steps: it compares gradients, and has counted its calls."""
         x = np.asarray(x)
-        value, grad = objective(x)
+        value, grad = objective(x, limits.maxfev if adapts else 0)
         return np.concatenate([[value], x, grad])
 
     def affordable() -> int:
         return int((limits.maxfev - objective.calls) // objective.cost(x.size))
 
     def checked(packed: Packed, report: Report) -> tuple[Packed, Array]:
-        run, request = _request(setup, limits, packed)
-        gradient_eps = _EPS ** (2 / 3) if objective.uses_differences else _EPS
-        oracle = Oracle(lambda x: _as_point(evaluated(x)), _EPS, gradient_eps=gradient_eps, on_host=True)
-        if objective.uses_differences:
+        run, request = _request(setup(), limits, packed)
+        if differences is not None:
             # Noise in f would make nonsense of the gradient and of H, so little of it can be excused.
-            objective.central, request = True, request._replace(most_noise=1e-8)
+            differences.central, request = True, request._replace(most_noise=1e-8)
             if affordable():
-                request = request._replace(point=oracle.evaluate(report.x))
+                request = request._replace(point=_as_point(evaluated(report.x)))
+        gradient_eps = 0 if differences is None else differences.gradient_eps(objective.eps)
+        oracle = Oracle(
+            lambda x: _as_point(evaluated(x, adapts=False)),
+            objective.eps,
+            gradient_eps=gradient_eps,
+            on_host=True,
+        )
         finding = check(oracle, request._replace(budget=np.int32(min(affordable(), 2**30))))
-        result: tuple[Packed, Array] = _after_check(setup, limits, run, finding)
+        result: tuple[Packed, Array] = _after_check(setup(), limits, run, finding)
         return result
 
     first = evaluated(x)
     forward_reach = _FORWARD_REACH * min(1.0, float(np.max(abs(first[-x.size :]))))
-    packed, numbers = _step(setup, limits, _begin(setup, limits, x), first)
+    packed, numbers = _step(setup(), limits, _begin(setup(), limits, x), first, factor)
     while True:
         status, pause, nit, value = (numbers := np.array(numbers))[:4]
-        best, grad, objective.units, following = numbers[4:].reshape(4, -1)
+        best, grad, units, following = numbers[4:].reshape(4, -1)
+        if differences is not None:
+            differences.units = units
         report = Report(Status(int(status)), int(pause), int(nit), float(value), best, grad)
         if report.status == Status.RUNNING and not affordable():
             report = report._replace(status=Status.MAXFEV)
@@ -134,7 +148,7 @@ def reports(
         if report.status != Status.RUNNING:
             return
         if checks and (pause or (objective.is_forward and np.max(abs(grad)) <= forward_reach)):
-            with jax.debug_nans(False), jax.debug_infs(False):  # its pieces return both on purpose
-                packed, numbers = checked(packed, report)
+            packed, numbers = checked(packed, report)
         else:
-            packed, numbers = _step(setup, limits, packed, evaluated(following))
+            trial = evaluated(following)
+            packed, numbers = _step(setup(), limits, packed, trial)

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._control import inside_shard_map, select, vary
+from ._control import inside_shard_map, sealed, select, vary
 from ._door.batch_axes import Batch
-from ._door.request import Problem
+from ._door.jaxprs import largest_array
+from ._door.problem import Problem
 from ._driver.run import Run
 from ._packing import unpacked
 from ._task import Outcome, Task, constant
@@ -30,30 +31,20 @@ class Queue(NamedTuple):
 def solve_one(task: Task, problem: Problem) -> Outcome:
     """Solve one problem. Under `vmap`, a batch too large for the lanes goes through the queue."""
 
-    task, problem = task.detached(), constant(problem._replace(captured=task.captured))
-
     def alone(problem: Problem) -> Outcome:
         return task.outcome(problem, task.finish(problem, task.plan.progress), keep_state=True)
 
-    # A queue would gather a sharded batch, and would reorder what the host sees.
-    watched = task.plan.progress or task.plan.callback.value is not None
-    if jax.device_count() > 1 or inside_shard_map() or watched:
-        return alone(problem)
-    solve = jax.custom_batching.custom_vmap(alone)
-
-    @solve.def_vmap
-    def _(count: int, batched: list[Problem], problems: Problem) -> tuple[Outcome, Outcome]:
+    def together(count: int, batched: Problem, problems: Problem) -> Outcome:
         batch = Batch(tuple(0 if flag else None for flag in jax.tree.leaves(batched)))
         lanes = default_lanes(task, batch.pick(problems, 0)) if count else 0
         if count > lanes:
-            outcomes = solve_all(
-                task, lambda index: batch.pick(problems, index), count, lanes, keep_state=True
-            )
-        else:
-            outcomes = jax.vmap(unpacked()(alone), in_axes=(batch.in_axes(problems),))(problems)
-        return outcomes, jax.tree.map(lambda _: True, outcomes)
+            return solve_all(task, lambda index: batch.pick(problems, index), count, lanes, keep_state=True)
+        return jax.vmap(unpacked()(alone), in_axes=(batch.in_axes(problems),))(problems)
 
-    outcome: Outcome = solve(problem)
+    # A queue would gather a sharded batch, and would reorder what the host sees.
+    watched = task.plan.progress or task.plan.listener is not None
+    may_queue = not (jax.device_count() > 1 or inside_shard_map() or watched)
+    outcome: Outcome = sealed(alone, together if may_queue else None)(constant(problem))
     return outcome
 
 
@@ -118,7 +109,9 @@ def solve_all(
 def default_lanes(task: Task, example: Problem) -> int:
     """Take as many lanes as fit the processor's cache, or a slice of an accelerator's memory."""
     leaves = jax.tree.leaves(jax.eval_shape(task.begin, example._replace(state=None)))
-    lane_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves) + 2 * task.objective.largest_array
+    lane_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves) + 2 * largest_array(
+        task.objective.equations
+    )
     if jax.default_backend() != "cpu":
         return int(max(1, min(2**16, 2**28 // lane_bytes)))
     lanes = min(512, 2**21 // lane_bytes)

@@ -7,14 +7,17 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from . import _lanes
-from ._door.compiled import compiled
-from ._door.request import Plan, Problem, prepare
+from ._door.errors import refusing_scipy_habits
+from ._door.launch import launch
+from ._door.problem import Plan, Problem
+from ._door.request import prepare
 from ._driver.limits import DEFAULT_MAXITER, Limits
 from ._methods.options import Options, check_method
 from ._result import Result
 from ._task import Task
 
 
+@refusing_scipy_habits
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -42,10 +45,10 @@ def minimize(
     The solve ends when any one test holds. It does not raise on failure: check `success`.
 
     Args:
-        fun: a JAX-traceable function that returns a real scalar. It is compiled on first use, so
-            pass whatever changes between calls in `args`.
+        fun: a JAX-traceable function that returns a real scalar. Each call traces it anew, and
+            compiles only if its operations or shapes have changed.
         x0: the start, any pytree. A list of numbers is a vector.
-        args: further arguments of `fun`. Their arrays and numbers are traced.
+        args: further arguments of `fun`. Arrays and floats are traced, and integers are passed as they are.
         method: "auto", "bfgs", "diagonal-lbfgs", "aadqn", "dqn", "supermemory", or a method object.
         jac: a function `jac(x, *args)` for the gradient, or True if `fun` returns (value, gradient).
         has_aux: `fun` returns (value, aux) in place of the value.
@@ -73,7 +76,7 @@ def minimize(
         (True, [2.0, 2.0, 2.0])
     """
     check_method(method)
-    plan, problem = prepare(
+    request = prepare(
         fun,
         x0,
         args,
@@ -88,7 +91,7 @@ def minimize(
         history=history,
         progress=progress,
     )
-    return plan.dress(compiled(_solve, plan.call, plan)(problem))
+    return launch(_solve, request, callback)
 
 
 def _solve(plan: Plan, problem: Problem) -> Result:

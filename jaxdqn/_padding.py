@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ._door.arguments import check_range, tables_as_arrays
 from ._door.skeleton import list_as_array
 
 
@@ -26,7 +27,9 @@ def pad(items: Sequence[Any], fill: float = 0) -> tuple[Any, Any]:
         >>> x0.tolist(), mask.tolist()
         ([[1.0, 0.0], [1.0, 1.0]], [[True, False], [True, True]])
     """
-    trees = [jax.tree.map(jnp.asarray, list_as_array(item)) for item in items]
+    trees = [list_as_array(tables_as_arrays(item)) for item in items]
+    check_range(trees, "items")
+    trees = jax.tree.map(jnp.asarray, trees)
     if len({jax.tree.structure(tree) for tree in trees}) != 1:
         raise ValueError("items must be one or more pytrees with the same structure")
 

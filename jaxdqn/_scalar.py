@@ -14,11 +14,14 @@ from . import _interval
 from . import _vector as vec
 from ._check.schedule import Pause
 from ._checks import check_callable, check_choice, is_traced
-from ._control import any_lane, repeat_while, select
+from ._control import any_lane, repeat_while, sealed, select
 from ._curvature.newton import SecondDerivative
-from ._door.compiled import compiled
-from ._door.request import Plan, Problem, prepare
-from ._door.skeleton import Static
+from ._door import modes
+from ._door.errors import explained, refusing_scipy_habits
+from ._door.launch import launch
+from ._door.problem import Plan, Problem
+from ._door.request import Request, prepare
+from ._door.tracing import Source, trace
 from ._driver import outer
 from ._driver.limits import DEFAULT_MAXITER, Limits
 from ._driver.loop import Loops
@@ -29,13 +32,14 @@ from ._methods.bracket import Bracketing
 from ._methods.descent import Descent
 from ._result import Result
 from ._status import Status
-from ._task import Task
+from ._task import Task, constant
 from .linesearch import Wolfe
 
 _PERIODS = {"hybrid": 2, "newton": 1, "secant": None}  # evaluations from one call of f″ to the next
 _NUDGE = 128  # rounding errors of x, enough for the gradient to show the sign of f″
 
 
+@refusing_scipy_habits
 def minimize_scalar(
     fun: Callable[..., Any],
     x0: ArrayLike | None = None,
@@ -88,27 +92,39 @@ def minimize_scalar(
         if not _PERIODS.get(method):
             raise ValueError(f"hess is used by the methods 'hybrid' and 'newton' only; got {method!r}")
     x0, ends = _start_and_ends(x0, bracket, method)
-    plan, problem = prepare(
+    request = prepare(
         fun,
         x0,
         args,
         Limits(gtol, xtol, xrtol, ftol, frtol, maxiter, maxfev),
-        method=_Choice(method, Static(hess)),
+        method=_Choice(method),
         jac=jac,
         has_aux=has_aux,
         callback=callback,
         history=history,
         progress=progress,
     )
-    result = plan.dress(compiled(_solve, plan.call, plan)(problem._replace(bracket=ends)))
-    if ends is not None and not is_traced(result.status) and result.status == Status.INVALID_BRACKET:
-        raise ValueError(f"{result.message} Got bracket={bracket!r}, x0={x0!r}")
+    request = request._replace(problem=request.problem._replace(extra=ends))
+    result = launch(_solve, request if hess is None else _with_hess(request, hess), callback)
+    with modes.relaxed():
+        if ends is not None and not is_traced(result.status) and result.status == Status.INVALID_BRACKET:
+            raise ValueError(f"{result.message} Got bracket={bracket!r}, x0={x0!r}")
     return result
 
 
 class _Choice(NamedTuple):
     name: str
-    hess: Static
+    hess: Source | None = None
+
+
+def _with_hess(request: Request, hess: Callable[..., Any]) -> Request:
+    """These methods take no bracket, so the constants of `hess` go in its place."""
+    plan, problem = request.plan, request.problem
+    function = dataclasses.replace(request.function, fun=hess, jac=None, has_aux=False)
+    with explained("hess"):
+        source, constants = trace(function, plan.layout, problem.x0, problem.operands, problem.limits)
+    plan = dataclasses.replace(plan, method=plan.method._replace(hess=source))
+    return request._replace(plan=plan, problem=problem._replace(extra=constants))
 
 
 def _start_and_ends(x0: Any, bracket: Any, method: str) -> tuple[Any, tuple[Any, Any] | None]:
@@ -164,15 +180,18 @@ class _ScalarLoops(Loops):
 
 
 class _ScalarTask(Task):
-    def _resolve(self, size: int) -> Any:
-        return None
+    def _wants_second_derivatives(self, example: Problem) -> bool:
+        name = self.plan.method.name
+        return name in _PERIODS and (name != "secant" or example.limits.gtol is None)
 
     def _referee(self, problem: Problem) -> Referee:
         name, limits = self.plan.method.name, problem.limits
         if name in _PERIODS:
-            curvature = SecondDerivative(lambda x: self._second_derivative(problem, x), _PERIODS[name])
+            # Where JAX's f″ is missing or would be wrong, the secant slope stands in.
+            period = _PERIODS[name] if self.twice_differentiable or self.plan.method.hess else None
+            curvature = SecondDerivative(lambda x: self._second_derivative(problem, x), period)
             return Referee(Descent(curvature, Wolfe()), limits, self.eps, confirms_gtol=True)
-        low, high = (jnp.asarray(end, self.layout.dtype) for end in problem.bracket or (-jnp.inf, jnp.inf))
+        low, high = (jnp.asarray(end, self.layout.dtype) for end in problem.extra or (-jnp.inf, jnp.inf))
         method = Bracketing(name, (low, high), limits.xtol, limits.xrtol, literal=limits.gtol is not None)
         return Referee(method, limits._replace(xtol=None, xrtol=None), self.eps, self_stopping=True)
 
@@ -183,19 +202,18 @@ class _ScalarTask(Task):
         return _ScalarLoops(**vars(super().loops(problem, progress)))
 
     def _second_derivative(self, problem: Problem, x: Array) -> Array:
-        if (hess := self.plan.method.hess.value) is not None:
-            _, _, args = self.plan.call.fill(problem.operands)
-            second = hess(*self.layout.unpack(x), *args)
-            return jax.lax.stop_gradient(jnp.asarray(second, x.dtype).reshape(x.shape))
+        if (hess := self.plan.method.hess) is not None:
+            second = hess.program(problem.extra, self.layout.unpack(x), problem.operands)[0].value
+            return jnp.asarray(second, x.dtype).reshape(x.shape)
         evaluate = self.oracle(problem).evaluate
         return jax.jvp(lambda x: evaluate(x).grad, (x,), (jnp.ones_like(x),))[1]
 
 
 def _solve(plan: Plan, problem: Problem) -> Result:
     task = _ScalarTask(plan, problem)
-    run = task.finish(problem, plan.progress)
-    if problem.bracket is not None:
-        (low, high), x0 = problem.bracket, problem.x0[0]
+    run = sealed(lambda problem: task.finish(problem, plan.progress))(constant(problem))
+    if plan.method.name not in _PERIODS and problem.extra is not None:
+        (low, high), x0 = problem.extra, problem.x0[0]
         valid = (low < x0) & (x0 < high) & jnp.isfinite(high - low)
         run = run._replace(status=jnp.where(valid, run.status, int(Status.INVALID_BRACKET)))
     result = task.present(problem, task.outcome(problem, run, keep_state=False))

@@ -5,15 +5,16 @@ import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from ._check.schedule import Pause
 from ._checks import check_between, check_callable
+from ._door import modes, scipy_options
+from ._door.host_differences import Differences
 from ._door.host_objective import HostObjective
 from ._driver.limits import DEFAULT_MAXITER, Limits
 from ._host_loop import Report, reports
-from ._methods.options import Options, check_method, resolve
+from ._methods.options import Options, check_method
 from ._status import Status, describe
 
 if TYPE_CHECKING:
@@ -47,21 +48,29 @@ def scipy_method(
     maxiter: int | None = DEFAULT_MAXITER,
     maxfev: int | None = None,
     maxfun: int | None = None,
-    eps: float | None = None,
+    eps: Any = None,
     disp: bool = False,
+    finite_diff_rel_step: Any = None,
+    workers: Any = None,
+    maxcor: int | None = None,
+    maxls: int | None = None,
+    c1: float | None = None,
+    c2: float | None = None,
+    hess_inv0: Any = None,
+    return_all: bool = False,
+    iprint: int | None = None,
 ) -> "OptimizeResult":
-    """Pass this as `method=` to `scipy.optimize.minimize`. It always works in float64.
+    """Pass this as `method=` to `scipy.optimize.minimize`. It works in float64, to the precision of `fun`.
 
-    `options` takes `method` and the tolerances and budgets of `jaxdqn.minimize`, and SciPy's `maxfun`
-    (for `maxfev`), `eps` (the finite-difference step) and `disp`. `tol` sets `gtol`. Without `jac`,
-    `nfev` counts the differences' calls too.
+    `options` takes `method` and the tolerances and budgets of `jaxdqn.minimize`, and every option of SciPy's
+    L-BFGS-B and BFGS. `tol` sets `gtol`. Without `jac`, `nfev` counts the differences' calls too.
 
     Example:
         >>> import scipy.optimize as so, jaxdqn
         >>> so.minimize(so.rosen, [-1.2, 1], jac=so.rosen_der, method=jaxdqn.scipy_method).x.round(6).tolist()
         [1.0, 1.0]
     """
-    if bounds is not None:
+    if not scipy_options.limits_nothing(bounds):
         raise ValueError(
             "bounds are not supported: jaxdqn solves unconstrained problems. Use method='L-BFGS-B'"
         )
@@ -78,34 +87,66 @@ def scipy_method(
     if x0.ndim != 1 or x0.size == 0 or x0.dtype.kind not in "fiu":
         raise ValueError(f"x0 must be a vector of real numbers; got {x0.dtype} of shape {x0.shape}")
 
-    objective = HostObjective(fun, jac, args if isinstance(args, tuple) else (args,), eps)
+    options = scipy_options.method_from(method, x0.size, maxcor, hess_inv0, maxls, c1, c2)
+    factor = scipy_options.factor_from(hess_inv0, x0.size)
+    step = scipy_options.steps_from("eps", eps, x0.size)
+    relative_step = scipy_options.steps_from("finite_diff_rel_step", finite_diff_rel_step, x0.size)
     gtol = tol if gtol is None else gtol
     limits = Limits(gtol, xtol, xrtol, ftol, frtol, maxiter, maxfun if maxfev is None else maxfev).checked()
-    with jax.enable_x64(True):
-        report = _solve(objective, x0.astype(float), resolve(method, x0.size), float(norm), limits, callback)
+    iterates = [x0.astype(float)]
+
+    @modes.as_now
+    def wants_to_stop(report: Report) -> bool:
+        if return_all:
+            iterates.append(report.x.copy())
+        return _wants_to_stop(callback, report)
+
+    with scipy_options.map_from(None if jac else workers) as map_:
+        differences = Differences(step, relative_step, map_)
+        objective = HostObjective(fun, jac, args if isinstance(args, tuple) else (args,), differences)
+        with modes.relaxed(on_host=True):
+            report = _solve(objective, iterates[0], options, float(norm), limits, wants_to_stop, factor)
     result = _as_result(report, objective, limits)
-    if disp:
+    if return_all:
+        result["allvecs"] = iterates
+    if disp and disp > 0:
         print(f"{result.message}\nf = {result.fun:.8g} after {result.nit} iterations and {result.nfev} calls")
     return result
 
 
 def _solve(
-    objective: HostObjective, x: np.ndarray, options: Options, norm: float, limits: Limits, callback: Any
+    objective: HostObjective,
+    x: np.ndarray,
+    options: Options,
+    norm: float,
+    limits: Limits,
+    wants_to_stop: Callable[[Report], bool],
+    factor: np.ndarray | None = None,
 ) -> Report:
     if objective.cost(x.size) > limits.maxfev:
         raise ValueError(
             f"maxfev must allow the {objective.cost(x.size)} calls of one finite-difference gradient"
         )
     nit = 0
-    for report in reports(objective, x, options, norm, limits):
-        if report.nit > nit and _wants_to_stop(callback, report) and report.status == Status.RUNNING:
+    for report in reports(objective, x, options, norm, limits, factor):
+        if report.nit > nit and wants_to_stop(report) and report.status == Status.RUNNING:
             return report._replace(status=Status.CALLBACK)
         nit = report.nit
-    stalled = objective.is_forward and report.status in (Status.PRECISION, Status.NO_DESCENT)
-    if not stalled or objective.calls + 2 * objective.cost(x.size) > limits.maxfev:
+    if (differences := objective.differences) is None:
         return report
-    objective.central = True  # forward differences are biased
-    rest = _solve(objective, report.x, options, norm, limits._replace(maxiter=limits.maxiter - nit), callback)
+
+    # Rounding f can make a difference 0, and forward differences are biased.
+    met_gtol = report.status == Status.CONVERGED and limits.gtol is not None
+    unresolved = met_gtol and differences.resolution > (10 if differences.central else 1) * limits.gtol
+    if differences.central:
+        return report._replace(status=Status.PRECISION) if unresolved else report
+    doubtful = unresolved or (met_gtol and not report.grad.any() and report.value != 0)
+    if not doubtful and report.status not in (Status.PRECISION, Status.NO_DESCENT):
+        return report
+    if objective.calls + 2 * objective.cost(x.size) > limits.maxfev:
+        return report._replace(status=Status.MAXFEV) if doubtful else report
+    differences.central, limits = True, limits._replace(maxiter=limits.maxiter - nit)
+    rest = _solve(objective, report.x, options, norm, limits, wants_to_stop)
     return rest._replace(nit=nit + rest.nit)
 
 
@@ -137,8 +178,10 @@ def _as_result(report: Report, objective: HostObjective, limits: Limits) -> "Opt
 
     success = report.status <= Status.FTOL
     ended = report.pause if report.status == Status.CONVERGED else Pause.NONE
-    message = _MESSAGES.get(report.status) or describe(report.status, ended == Pause.FLAT, in_float64=True)
-    if report.status == Status.PRECISION and objective.uses_differences:
+    message = _MESSAGES.get(report.status) or describe(
+        report.status, ended == Pause.FLAT, objective.eps < 1e-10
+    )
+    if report.status == Status.PRECISION and objective.differences is not None:
         message += " An exact jac may help."
     return OptimizeResult(
         x=report.x,

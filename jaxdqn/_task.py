@@ -1,7 +1,5 @@
 """One solve, from a checked request to its result. Single solves and batches share these steps."""
 
-import copy
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -11,12 +9,11 @@ from jax import Array, lax
 from . import _implicit, _watch
 from . import _vector as vec
 from ._check.schedule import Pause
-from ._control import inside_shard_map, vary, varying_axes
+from ._control import vary
 from ._door import checkpoint, second_derivatives
-from ._door.layout import Layout
-from ._door.objective import Data, Objective, Outputs, over_vector
-from ._door.request import Plan, Problem, check_mask_shapes
-from ._door.skeleton import split_operands
+from ._door.objective import Data, Objective
+from ._door.problem import Plan, Problem
+from ._door.tracing import Outputs
 from ._driver.history import History
 from ._driver.loop import Loops, Watcher
 from ._driver.referee import Referee
@@ -24,7 +21,7 @@ from ._driver.run import Run, State
 from ._driver.solver import Solver
 from ._hessian.dense import LARGEST_DENSE
 from ._hessian.oracle import Oracle, Product
-from ._methods.options import build, resolve
+from ._methods.options import build
 from ._result import Result
 from ._status import Status
 from ._vector import Vector
@@ -47,52 +44,28 @@ class Outcome(NamedTuple):
 
 
 class Task:
-    """The traced objective and the method for every problem shaped like `example`."""
+    """The objective and the method for every problem shaped like `example`."""
 
     def __init__(self, plan: Plan, example: Problem) -> None:
-        check_mask_shapes(example)
-        self.plan = plan
-        self.options = self._resolve(Layout.of(example.x0, False).size)
-        self.layout = Layout.of(example.x0, plan.keep_large_apart and not self.options._dense)
-        function = over_vector(plan.variables, plan.call, self.layout, plan.has_aux)
-        x = self.layout.pack(example.x0)
-        self.objective, self.captured = Objective.trace(function, x, example.operands)
-        self.axes: frozenset[str] = frozenset()
-        if inside_shard_map():
-            self._solve_on_each_shard(function, x, example)
-        self.eps = max(self.layout.eps, float(jnp.finfo(self.objective.value_type.dtype).eps))
-        self.twice_differentiable = example.limits.gtol is None and second_derivatives.is_differentiable(
-            lambda x: self.objective(self.data(example), x)[1], self._start(example)
+        self.plan, self.options, self.layout, self.axes = plan, plan.method, plan.layout, plan.source.axes
+        data, x = constant(self.data(example)), self._start(example)
+        self.objective = Objective.of(plan.source, plan.layout, data, x)
+        self.eps = self.objective.eps
+        self.twice_differentiable = (
+            self._wants_second_derivatives(example)
+            and not plan.source.first_order
+            and not second_derivatives.calls_host(self.objective.equations)
+            and second_derivatives.is_differentiable(lambda x: self.objective(data, x)[1], x)
         )
 
-    def _resolve(self, size: int) -> Any:
-        return resolve(self.plan.method, size)
-
-    def _solve_on_each_shard(self, function: Any, x: Vector, example: Problem) -> None:
-        """Give each shard its own x wherever f varies; JAX would sum a shared x's gradients over shards."""
-        f_axes = self.objective.value_type.manual_axis_type.varying
-        if varying_axes(x) - f_axes:
-            raise ValueError(
-                "x0 is split over a shard_map axis that fun sums over. To solve for one sharded x, call "
-                "minimize under jit, outside shard_map"
-            )
-        self.axes = f_axes | varying_axes(example._replace(operands=[]))
-        if self.axes - varying_axes(x):
-            self.objective, self.captured = Objective.trace(function, vary(x, self.axes), example.operands)
-
-    def detached(self) -> "Task":
-        """Return a copy that holds none of the user's traced values, for a rule that outlives their trace."""
-        task = copy.copy(self)
-        task.captured, task.plan = [], dataclasses.replace(self.plan, call=split_operands(None)[1])
-        return task
+    def _wants_second_derivatives(self, example: Problem) -> bool:
+        return example.limits.gtol is None
 
     def data(self, problem: Problem) -> Data:
-        captured = self.captured if problem.captured is None else problem.captured
         if problem.mask is None:
-            return Data(problem.operands, captured, None, None)
-        return Data(
-            problem.operands, captured, self.layout.pack_mask(problem.mask), self.layout.pack(problem.x0)
-        )
+            return Data(problem.operands, problem.constants)
+        mask = self.layout.pack_mask(problem.mask)
+        return Data(problem.operands, problem.constants, mask, self.layout.pack(problem.x0))
 
     def _start(self, problem: Problem) -> Vector:
         return vary(lax.stop_gradient(self.data(problem).restrict(self.layout.pack(problem.x0))), self.axes)
@@ -105,11 +78,18 @@ class Task:
 
     def solver(self, problem: Problem) -> Solver:
         has_units = problem.limits.gtol is None or problem.state is not None
-        return Solver(self._referee(constant(problem)), self.plan.norm, self.plan.history_length, has_units)
+        fill = jnp.nan if self.plan.history_shows_nan else 0
+        return Solver(
+            self._referee(constant(problem)),
+            self.plan.norm,
+            self.plan.history_length,
+            has_units,
+            fill,
+        )
 
     def oracle(self, problem: Problem) -> Oracle:
         data = constant(self.data(problem))
-        at_once = second_derivatives.products_at_once(self.objective.traced)
+        at_once = second_derivatives.products_at_once(self.objective.equations)
 
         def gradient(x: Vector) -> Vector:
             return self.objective(data, x)[1]
@@ -134,9 +114,7 @@ class Task:
         solver, x = self.solver(problem), self._start(problem)
         run = solver.begin(x, self.objective.blank_outputs())
         if problem.state is not None:
-            saved = checkpoint.restore(
-                self.options._name, constant(problem.state), _without_outputs(run.state)
-            )
+            saved = checkpoint.restore(self.options, constant(problem.state), _without_outputs(run.state))
             run = solver.resume(
                 vary(saved, self.axes), self.oracle(problem).evaluate(x), vary(run, self.axes)
             )
@@ -162,11 +140,11 @@ class Task:
                 nhev=run.nhev,
             )
 
-        return _watch.watcher(self.plan, self.solver(problem), iterate, progress)
+        return _watch.watcher(self.plan.listener, problem.ticket, self.solver(problem), iterate, progress)
 
     def outcome(self, problem: Problem, run: Run, keep_state: bool) -> Outcome:
         answer = run.state.answer
-        state = checkpoint.store(self.options._name, _without_outputs(run.state)) if keep_state else None
+        state = checkpoint.store(self.options, _without_outputs(run.state)) if keep_state else None
         diagonal = self._referee(problem).method.inverse_diagonal(run.state.method)
         if run.state.units is not None:
             units = run.state.units * vec.reciprocal(vec.max_abs(run.state.units))
@@ -187,8 +165,9 @@ class Task:
     def present(self, problem: Problem, outcome: Outcome) -> Result:
         """Return the result, with `x` and `jac` as lists of leaves, and with its derivatives attached."""
         data = self.data(problem)
-        hints = _implicit.Hints(outcome.status, outcome.inverse_diagonal)
-        x, outputs = _implicit.attach(self.objective, self.eps, outcome.x, outcome.outputs, data, hints)
+        self.objective.show_to_checkify(constant(data), self._start(problem), outcome.x)
+        hints = _implicit.Hints(outcome.status, outcome.inverse_diagonal, self._start(problem))
+        x, outputs = _implicit.attach(self.objective, outcome.x, outcome.outputs, data, hints)
         converged = outcome.status == int(Status.CONVERGED)
         measured = problem.limits.tell_isolation(self.layout.size)
         return Result(

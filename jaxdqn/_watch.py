@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.experimental import io_callback
 
 from ._control import across_lanes, sum_lanes
-from ._door.request import Plan
+from ._door.launch import Listener
 from ._driver.loop import Watcher
 from ._driver.run import Run
 from ._driver.solver import Solver
@@ -55,27 +55,18 @@ class ProgressBar:
                 self._bar, self._finished = None, {}
 
 
-def watcher(plan: Plan, solver: Solver, iterate: Callable[[Run], Result], progress: bool) -> Watcher | None:
-    callback = plan.callback.value
-    if callback is None and not progress:
+def watcher(
+    listener: Listener | None, ticket: Any, solver: Solver, iterate: Callable[[Run], Result], progress: bool
+) -> Watcher | None:
+    if listener is None and not progress:
         return None
     bar = ProgressBar() if progress else None
 
-    def wants_to_stop(is_new: Array, result: Result) -> np.bool_:
-        if not is_new:
-            return np.False_
-        try:
-            answer = callback(plan.dress(jax.tree.map(np.array, result)))
-        except StopIteration:
-            return np.True_
-        is_flag = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
-        return np.bool_(is_flag and bool(answer))
-
     def watch(before: Run, run: Run) -> Run:
-        if callback is not None:
+        if listener is not None:
             is_new = run.nit > before.nit
             # `vmap` refuses a branch around a callback whose operands it maps, so the host skips instead.
-            stop = io_callback(wants_to_stop, jax.ShapeDtypeStruct((), bool), is_new, iterate(run))
+            stop = io_callback(listener, jax.ShapeDtypeStruct((), bool), ticket, is_new, iterate(run))
             run = run._replace(status=jnp.where(stop & run.running, int(Status.CALLBACK), run.status))
         if bar is not None:
             point, ended = run.state.point, ~run.running

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._checks import check_choice
-from ._door.request import as_arguments
+from ._door.arguments import as_arguments
 from ._extras import require
 from ._result import Result
 

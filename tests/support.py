@@ -1,10 +1,12 @@
 """Objectives and helpers that several test files share."""
 
+import contextlib
 import os
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -25,6 +27,22 @@ def bowl(x, centre=1.0):
 def unless_default(method, gtol):
     """Return `gtol`, or None for a default method. The check is the same for all, and is slow to compile."""
     return None if method in ("auto", "bfgs") else gtol
+
+
+@contextlib.contextmanager
+def compilations():
+    """Yield a list that gains an entry for each program that XLA compiles."""
+    seen = []
+
+    def note(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
 
 
 def close(actual, expected, tolerance):

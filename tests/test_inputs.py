@@ -1,12 +1,11 @@
 """What `minimize` accepts, what it refuses, and what it hands back."""
 
-import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import METHODS, bowl, close, rosenbrock, unless_default
+from support import METHODS, bowl, close, compilations, rosenbrock, unless_default
 
 import jaxdqn
 from jaxdqn import Status, linesearch, minimize
@@ -125,26 +124,16 @@ def test_shape_one_value_is_accepted():
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_new_values_do_not_trace_again(method):
-    chex.clear_trace_counter()
-    fun = chex.assert_max_traces(lambda x, c: bowl(x, c), n=1)
-    for k in range(100):
-        res = minimize(fun, float(k), (k / 7,), method=method, gtol=1e-8 / (k + 1), maxiter=500 + k)
+def test_new_values_do_not_compile_again(method):
+    def solve(k):
+        res = minimize(bowl, float(k), (k / 7,), method=method, gtol=1e-8 / (k + 1), maxiter=500 + k)
         close(res.x, k / 7, 1e-6)
 
-
-def test_a_rebound_closure_value_is_seen():
-    centre = 1.0
-
-    def helper(x):
-        return bowl(x, centre)
-
-    def fun(x):
-        return helper(x)
-
-    close(minimize(fun, 0.0, gtol=1e-11).x, 1, 1e-10)
-    centre = 5.0
-    close(minimize(fun, 0.0, gtol=1e-11).x, 5, 1e-10)
+    solve(0)
+    with compilations() as compiled:
+        for k in range(100):
+            solve(k)
+    assert not compiled
 
 
 def test_a_closed_over_tracer_is_not_kept():

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import bowl, close
+from support import bowl, close, compilations
 
 import jaxdqn
 from jaxdqn import transforms
@@ -110,16 +110,21 @@ def test_mixed_and_short_types_are_stable_under_scan(name):
 
 @pytest.mark.parametrize("method", FULL_BATCH)
 def test_eager_updates_compile_once_and_follow_a_changing_loss(method):
-    chex.clear_trace_counter()
-    value_fn = chex.assert_max_traces(lambda params, centre: loss(params, centre), n=1)
-    optimiser, params, both = FULL_BATCH[method](), start(), jax.jit(jax.value_and_grad(loss))
-    state = optimiser.init(params)
-    for centre in [0.3] * 50 + [-1.0] * 50:
+    optimiser, both = FULL_BATCH[method](), jax.jit(jax.value_and_grad(loss))
+
+    def step(params, state, centre):
+        global grad  # as in a loop at a module's top level
         value, grad = both(params, centre)
         updates, state = optimiser.update(
-            grad, state, params, value=value, grad=grad, value_fn=value_fn, centre=centre, other=1
+            grad, state, params, value=value, grad=grad, value_fn=lambda p, a: loss(p, a + centre), a=0.0, b=1
         )
-        params = optax.apply_updates(params, updates)
+        return optax.apply_updates(params, updates), state
+
+    params, state = step(start(), optimiser.init(start()), 0.3)
+    with compilations() as compiled:
+        for centre in [0.3] * 50 + [-1.0] * 50:
+            params, state = step(params, state, centre)
+    assert not compiled
     close(params["a"], [-1] * 3, 1e-5)
 
 

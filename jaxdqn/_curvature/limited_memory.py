@@ -35,6 +35,7 @@ class LimitedMemory:
 
     memory: int
     first_step: float = BOLD_STEP
+    scaled: bool = True  # else H₀ is the identity
 
     def init(self, x: Vector) -> LimitedMemoryState:
         rows, coupling = vec.zero_rows(x, self.memory), jnp.zeros((self.memory, self.memory), x.dtype)
@@ -50,7 +51,7 @@ class LimitedMemory:
         initial = vec.where(
             state.fresh, relative_first_scale(point, self.first_step), state.scale * state.diagonal.gated
         )
-        scaled = initial * (point.grad - vec.combine(first_loop, state.changes))
+        scaled = (initial if self.scaled else 1) * (point.grad - vec.combine(first_loop, state.changes))
         second_loop = vec.combine(first_loop - vec.project(state.changes, scaled), coupling)
         return state, -(scaled + vec.combine(second_loop, state.steps))
 

@@ -38,6 +38,7 @@ class WeakSecant:
 
     trace: bool
     safeguard: bool
+    scaled: bool = True  # else B starts as the identity, even with the safeguard
 
     def init(self, x: Vector) -> WeakSecantState:
         return WeakSecantState(vec.full_like(x, 1), jnp.bool_(True))
@@ -52,7 +53,7 @@ class WeakSecant:
         self, state: WeakSecantState, point: Point, clock: Array, current: Vector
     ) -> tuple[WeakSecantState, Vector]:
         def aim(_: object) -> tuple[WeakSecantState, Vector]:
-            first = 1 / paper_first_scale(point) if self.safeguard else 1
+            first = 1 / paper_first_scale(point) if self.safeguard and self.scaled else 1
             scaled = state._replace(diagonal=vec.where(state.fresh, first, state.diagonal))
             return scaled, -self.solve(scaled, point.grad)
 
@@ -71,7 +72,7 @@ class WeakSecant:
         longest, steepest = map(vec.reciprocal, vec.max_abs_each(step, grad_change))
         s_total, y_total = vec.totals((step * longest) ** 2, (grad_change * steepest) ** 2)
         overall = jnp.sqrt(y_total / s_total) * (longest / steepest)
-        diagonal = vec.where(state.fresh, overall, state.diagonal)
+        diagonal = vec.where(state.fresh & self.scaled, overall, state.diagonal)
         diagonal = weak_secant_update(diagonal, step, grad_change, self.trace)
         diagonal = vec.where(diagonal > LEAST_CURVATURE * overall, diagonal, overall)
         # A step too short to change the gradient shows only that the next should be longer.

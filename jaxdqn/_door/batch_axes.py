@@ -1,27 +1,32 @@
 """Work out which inputs of a batch vary from problem to problem, and along which axis."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .request import Plan, Problem
+from . import modes
+from .arguments import is_table, tables_as_arrays
+from .problem import Problem
 from .skeleton import Skeleton
+
+Traced = TypeVar("Traced")
 
 
 @dataclass(frozen=True)
 class Batch:
-    axes: tuple[int | None, ...]  # one for each leaf of the `Problem`
+    axes: tuple[int | None, ...]  # for the `Problem`'s leaves; those that are added later are shared
 
     def map(
         self, batched: Callable[[Any], Any], problem: Problem, shared: Callable[[Any], Any] = lambda x: x
     ) -> Any:
         leaves, structure = jax.tree.flatten(problem)
-        pairs = zip(leaves, self.axes, strict=True)
+        pairs = itertools.zip_longest(leaves, self.axes)
         return jax.tree.unflatten(
             structure, [shared(leaf) if axis is None else batched(leaf) for leaf, axis in pairs]
         )
@@ -46,7 +51,38 @@ class Batch:
     def count(self, problem: Problem) -> int:
         return len(self._batched_leaves(problem)[0])
 
-    def device_axes(self, problem: Problem) -> tuple[Any, tuple[str, ...]]:
+    def on_devices(self, solve: Callable[[Problem], Any], problem: Problem) -> Any:
+        """Call `solve` on each device's share of the problems, with their axis in front."""
+        problem = self.to_front(problem)
+        mesh, axes = self._device_axes(problem)
+        if not axes:
+            return solve(problem)
+        specs = self.map(lambda _: jax.P(axes), problem, shared=lambda _: jax.P())
+        if set(axes) <= set(mesh.explicit_axes):
+            problem = jax.tree.map(
+                lambda leaf, spec: jax.reshard(leaf, jax.NamedSharding(mesh, spec)), problem, specs
+            )
+        return jax.shard_map(solve, mesh=mesh, in_specs=(specs,), out_specs=jax.P(axes), check_vma=False)(
+            problem
+        )
+
+    def on_example(self, trace: Callable[[Problem], Traced], problem: Problem) -> Traced:
+        """Call `trace` on a stand-in for one problem, where `on_devices` would meet it."""
+        if all(
+            jax.typeof(leaf).sharding.mesh.empty
+            for leaf in jax.tree.leaves(problem)
+            if isinstance(leaf, jax.Array)
+        ):
+            axes = (axis for axis in self.axes if axis is not None)
+            return trace(self.map(lambda leaf: _example(leaf, next(axes)), problem))
+        found = []
+        jax.eval_shape(
+            lambda whole: self.on_devices(lambda share: found.append(trace(self.pick(share, 0))), whole),
+            problem,
+        )
+        return found[0]
+
+    def _device_axes(self, problem: Problem) -> tuple[Any, tuple[str, ...]]:
         """Return the inputs' mesh, and the axes of it over which to split the batch."""
         shardings = [jax.typeof(leaf).sharding for leaf in self._batched_leaves(problem)]
         for sharding in shardings:
@@ -60,9 +96,34 @@ class Batch:
         return None, ()
 
 
-def find_batch(plan: Plan, problem: Problem, in_axes: Any) -> Batch:
-    start = plan.variables.fill(range(len(problem.x0)), keep_static=False)
-    _, _, args = _numbered(plan.call, len(problem.x0))
+def _example(leaf: Any, axis: int) -> Any:
+    if modes.jit_is_disabled():
+        return leaf[(slice(None),) * axis + (0,)]
+    kind = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(
+        kind.shape[:axis] + kind.shape[axis + 1 :], kind.dtype, weak_type=kind.weak_type
+    )
+
+
+def with_mapped_tables_as_arrays(args: tuple[Any, ...], in_axes: Any) -> tuple[Any, ...]:
+    """Passed as it is, a table could not be split among the problems."""
+    if not any(map(is_table, jax.tree.leaves(args))):
+        return args
+    try:
+        converted: tuple[Any, ...] = jax.tree.map(
+            lambda axis, part: part if axis is None else tables_as_arrays(part),
+            tuple(in_axes[1:]) if isinstance(in_axes, tuple | list) else in_axes,
+            args,
+            is_leaf=lambda axis: axis is None,
+        )
+    except ValueError:  # `find_batch` says what is wrong with in_axes
+        return args
+    return converted
+
+
+def find_batch(variables: Skeleton, arguments: Skeleton, problem: Problem, in_axes: Any) -> Batch:
+    start = variables.fill(range(len(problem.x0)), keep_static=False)
+    args = _numbered(arguments, len(problem.x0))
     axis_of = _axes_by_number(tuple(in_axes) if isinstance(in_axes, list) else in_axes, (start, *args))
     inputs = [*problem.x0, *problem.operands]
     axes = [_checked_axis(axis_of.get(number), leaf) for number, leaf in enumerate(inputs)]

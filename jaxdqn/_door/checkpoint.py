@@ -15,6 +15,7 @@ from .stored_names import FORMAT_1_PROBES, NAMES
 
 _FORMAT = 2
 _SEPARATOR = "__"
+_RULE = f"linesearch{_SEPARATOR}"
 
 
 def _label(method: str, version: int) -> str:
@@ -44,8 +45,15 @@ def _completed(state: State) -> State:
     )
 
 
-def store(method: str, state: State) -> dict[str, Array]:
-    return {_label(method, _FORMAT): jnp.int32(_FORMAT), **dict(_entries(_completed(state)))}
+def _rule_labels(options: Any) -> list[str]:
+    """Two step rules may keep the same arrays, and mean different things by them."""
+    rule = getattr(options, "linesearch", None)
+    return [] if rule is None else [_RULE + type(rule).__name__.lower()]
+
+
+def store(options: Any, state: State) -> dict[str, Array]:
+    labels = dict.fromkeys([_label(options._name, _FORMAT), *_rule_labels(options)], jnp.int32(_FORMAT))
+    return {**labels, **dict(_entries(_completed(state)))}
 
 
 def _as_format_1(state: State) -> State:
@@ -73,15 +81,27 @@ def keeps_apart(state: Mapping[str, Any]) -> bool:
     return bool(np.ndim(joined) > batch_axes + 1)
 
 
-def restore(method: str, stored: Mapping[str, Any], template: State) -> State:
+def memory_of(state: Mapping[str, Any]) -> int:
+    """Return how many steps a limited-memory state holds."""
+    return int(np.shape(state[_SEPARATOR.join(("method", "curvature", "coupling"))])[-1])
+
+
+def restore(options: Any, stored: Mapping[str, Any], template: State) -> State:
     """Rebuild a state like `template`, or say why `stored` does not fit it."""
-    label = next(key for key in stored if key.startswith("format_"))
+    method, label = options._name, next(key for key in stored if key.startswith("format_"))
     version, _, other = label.partition(_SEPARATOR)
     if version not in ("format_1", "format_2"):
         raise ValueError(f"state has {version.replace('_', ' ')}, from a later release of jaxdqn")
     if other != method:
         raise ValueError(f"state comes from method {other!r}, but this solve uses {method!r}")
-    arrays = {key: array for key, array in stored.items() if key != label}
+    rules = [key for key in stored if key.startswith(_RULE)]
+    if rules and rules != _rule_labels(options):
+        old, new = (key.removeprefix(_RULE).capitalize() for key in (*rules, *_rule_labels(options)))
+        raise ValueError(
+            f"state comes from {method!r} with other options: its linesearch is {old}, not {new}. Pass "
+            f"linesearch=jaxdqn.linesearch.{old}() to the method, or leave out state"
+        )
+    arrays = {key: array for key, array in stored.items() if key not in (label, *rules)}
     if version == "format_1":  # its probes held nothing learned
         arrays = {key: array for key, array in arrays.items() if not key.startswith("probes__")}
         state = _completed(_fill(method, _as_format_1(template), arrays))._replace(

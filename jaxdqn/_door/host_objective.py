@@ -1,68 +1,90 @@
 """An objective that the host evaluates, in NumPy."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-_EPS = float(np.finfo(float).eps)
+from . import modes
+from .host_differences import Differences
+
+_DOUBLE, _SINGLE = (float(np.finfo(each).eps) for each in ("float64", "float32"))
 
 
 class HostObjective:
-    """Counts its calls. With no `jac` it takes forward differences, or central ones once `central` is set."""
+    """Counts its calls and finds their precision. The user's code keeps the JAX modes of this moment."""
 
-    def __init__(self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], step: float | None) -> None:
-        self._fun, self._jac, self._args, self._step = fun, jac, args, step
+    def __init__(
+        self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], differences: Differences
+    ) -> None:
+        self._fun, self._jac, self._args = fun, jac, args
+        self._evaluate = modes.as_now(self._value_and_gradient)
+        self.differences = None if jac else differences
         self.calls = self.gradients = 0
-        self.central = False
-        self.units: Any = 1.0  # each variable's typical size
+        self._typed_eps = _DOUBLE
+        self._short_values: set[float] | None = set()  # while float32 can hold every value
 
     @property
-    def uses_differences(self) -> bool:
-        return not self._jac
+    def eps(self) -> float:
+        """JAX's default type is float32, and `float(f(x))` hides that."""
+        hidden = self._short_values is not None and len(self._short_values) > 1
+        return max(self._typed_eps, _SINGLE if hidden else _DOUBLE)
 
     @property
     def is_forward(self) -> bool:
-        return self.uses_differences and not self.central
+        return self.differences is not None and not self.differences.central
 
     def cost(self, size: int) -> int:
-        """Return the calls that one value and gradient take."""
-        return 1 + self.uses_differences * size * (1 + self.central)
+        """Return the least calls that one value and gradient take."""
+        return 1 if self.differences is None else 1 + size * (1 + self.differences.central)
 
-    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+    def __call__(self, x: np.ndarray, most_calls: float) -> tuple[float, np.ndarray]:
         self.gradients += 1
-        if self._jac is True:
-            self.calls += 1
-            returned, grad = self._fun(x.copy(), *self._args)
-            value = _as_scalar(returned)
-        else:
-            value = self.value(x)
-            grad = self._jac(x.copy(), *self._args) if self._jac else self._differences(x, value)
+        value, grad = self._evaluate(x, most_calls)
+        self._note_type(grad)
         grad = np.array(grad, float, ndmin=1)
         if grad.shape != x.shape:
             raise ValueError(f"jac must give a gradient of shape {x.shape}; got {grad.shape}")
         return value, grad
 
-    def value(self, x: np.ndarray) -> float:
+    def _value_and_gradient(self, x: np.ndarray, most_calls: float) -> tuple[float, Any]:
+        returned = _call(self._fun, self._args, x)
+        if self._jac is True:
+            return self._scalar(returned[0], x), returned[1]
+        value = self._scalar(returned, x)
+        if self.differences is None:
+            return value, _call(self._jac, self._args, x)
+        return value, self.differences.gradient(
+            self._values, x, value, lambda: self.eps, most_calls - self.calls
+        )
+
+    def _values(self, points: Any, map_: Callable[..., Any]) -> np.ndarray:
+        returned = map_(functools.partial(_call, self._fun, self._args), points())
+        return np.array([self._scalar(value, x) for value, x in zip(returned, points(), strict=True)])
+
+    def _scalar(self, returned: Any, x: np.ndarray) -> float:
         self.calls += 1
-        return _as_scalar(self._fun(x.copy(), *self._args))
+        if np.size(returned) != 1 or np.iscomplexobj(returned):
+            raise ValueError(f"fun must return a real scalar; got shape {np.shape(returned)}")
+        self._note_type(returned)
+        value = float(np.asarray(returned).item())
+        if self._short_values is not None and np.isfinite(value):
+            if not _is_short(value):
+                self._short_values = None
+            elif len(self._short_values) < 2 and not _is_short(x):  # at a round x, a round f says nothing
+                self._short_values.add(value)
+        return value
 
-    def _differences(self, x: np.ndarray, value: float) -> np.ndarray:
-        from scipy.optimize import approx_fprime
-
-        if not np.isfinite(value):
-            return np.full_like(x, np.nan)
-        step = self._step or _EPS ** (1 / 3 if self.central else 1 / 2) * np.maximum(self.units, abs(x))
-
-        def one_sided(step: Any) -> np.ndarray:
-            return np.asarray(
-                approx_fprime(x, lambda z: value if np.array_equal(z, x) else self.value(z), step)
-            )
-
-        return (one_sided(step) + one_sided(-step)) / 2 if self.central else one_sided(step)
+    def _note_type(self, returned: Any) -> None:
+        if (dtype := getattr(returned, "dtype", None)) in ("float16", "float32"):
+            self._typed_eps = max(self._typed_eps, float(np.finfo(dtype).eps))
 
 
-def _as_scalar(value: Any) -> float:
-    if np.size(value) != 1 or np.iscomplexobj(value):
-        raise ValueError(f"fun must return a real scalar; got shape {np.shape(value)}")
-    return float(np.asarray(value).item())
+def _call(function: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> Any:
+    return function(x.copy(), *args)
+
+
+def _is_short(value: Any) -> bool:
+    with np.errstate(over="ignore", under="ignore"):
+        return bool(np.all(np.float32(value).astype(float) == value))

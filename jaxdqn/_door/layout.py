@@ -36,7 +36,7 @@ class Layout:
 
     @classmethod
     def of(cls, leaves: Sequence[Any], keep_large_apart: bool) -> "Layout":
-        shapes = tuple(jnp.shape(leaf) for leaf in leaves)
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         dtypes = (jnp.result_type(leaf) for leaf in leaves)
         floating = tuple(
             each if jnp.issubdtype(each, jnp.inexact) else jnp.result_type(float) for each in dtypes

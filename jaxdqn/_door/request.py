@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -11,49 +10,32 @@ import numpy as np
 
 from .._checks import check_callable, check_flag, is_traced
 from .._driver.limits import Limits
+from .._methods.options import resolve
 from .._result import Result
-from . import checkpoint
-from .layout import may_be_sharded
-from .skeleton import Skeleton, Static, list_as_array, split_operands, split_variables
+from . import checkpoint, model_state, modes
+from .arguments import as_arguments, first_accepted, private_copy, tables_as_arrays
+from .batch_axes import Batch, find_batch, with_mapped_tables_as_arrays
+from .layout import Layout, may_be_sharded
+from .problem import Plan, Problem
+from .program import Constants
+from .skeleton import Skeleton, list_as_array, split_variables
+from .tracing import Function, trace
 
 _LONGEST_HISTORY = 10**7
+_UNBATCHED: Any = object()
 
 
-@dataclass(frozen=True)
-class Plan:
-    """The hashable half of a request."""
-
-    variables: Skeleton
-    call: Skeleton  # of (fun, jac, args)
-    method: Any
-    has_aux: bool
-    norm: float
-    history_length: int
-    callback: Static
-    progress: bool
-    keep_large_apart: bool
-
-    def dress(self, result: Result) -> Result:
-        """Put a result's lists of leaves back into the structure of x0."""
-        x, jac = self.variables.fill(result.x), self.variables.fill(result.jac, keep_static=False)
-        return type(result)(**{**vars(result), "x": x, "jac": jac})
+class Request(NamedTuple):
+    plan: Plan
+    problem: Problem
+    function: Function
+    batch: Batch | None
 
 
-class Problem(NamedTuple):
-    """The traced half."""
-
-    x0: list[Any]
-    mask: list[Any] | None
-    operands: list[Any]
-    limits: Limits
-    state: dict[str, Any] | None
-    bracket: Any = None
-    captured: list[Any] | None = None  # in place of the values that the objective closed over when traced
-
-
-def as_arguments(args: Any) -> tuple[Any, ...]:
-    """Anything but a plain tuple is one argument, as in SciPy."""
-    return args if type(args) is tuple else (args,)
+def dress(variables: Skeleton, result: Result) -> Result:
+    """Put a result's lists of leaves back into the structure of x0."""
+    x, jac = variables.fill(result.x), variables.fill(result.jac, keep_static=False)
+    return type(result)(**{**vars(result), "x": x, "jac": jac})
 
 
 def prepare(
@@ -71,31 +53,71 @@ def prepare(
     callback: Any = None,
     history: bool = False,
     progress: bool = False,
-    batched: bool = False,
-) -> tuple[Plan, Problem]:
+    in_axes: Any = _UNBATCHED,
+) -> Request:
     check_callable("fun", fun)
     if not (jac is None or isinstance(jac, bool) or callable(jac)):
-        raise TypeError(f"jac must be None, True or a function that returns the gradient; got {jac!r}")
+        raise TypeError(
+            f"jac must be True or a function that returns the gradient; got {jac!r}. Leave it out for JAX's "
+            "exact gradient"
+        )
     if callback is not None:
         check_callable("callback", callback)
     for name, flag in (("has_aux", has_aux), ("history", history), ("progress", progress)):
         check_flag(name, flag)
     if not (isinstance(norm, numbers.Real | np.floating) and float(norm) >= 1):
         raise ValueError(f"norm must be a number of at least 1, such as 2 or inf; got {norm!r}")
+    batched, args = in_axes is not _UNBATCHED, as_arguments(args)
     limits = limits.checked(per_problem=batched)
-
-    leaves, variables = split_variables(list_as_array(x0))
-    if not any(np.size(leaf) for leaf in leaves):
-        raise ValueError(f"x0 must hold at least one number; got {x0!r}")
-    leaves = [float(leaf) if type(leaf) is int else leaf for leaf in leaves]  # an int32 could overflow
-    operands, call = split_operands((fun, None if jac is False else jac, as_arguments(args)))
+    leaves, variables, masks = _read_start(x0, mask)
     state = None if state is None else checkpoint.as_dict(state)
     apart = not batched and may_be_sharded(leaves) if state is None else checkpoint.keeps_apart(state)
     length = _history_length(limits) if history else 0
-    plan = Plan(variables, call, method, has_aux, float(norm), length, Static(callback), progress, apart)
-    return plan, Problem(
-        leaves, None if mask is None else _mask_leaves(mask, variables), operands, limits, state
-    )
+    shows_nan = not (length and modes.is_on("jax_debug_nans"))
+
+    def read(operands: list[Any], arguments: Skeleton) -> Request:
+        function = Function(fun, variables, arguments, None if jac is False else jac, has_aux)
+        problem = Problem(leaves, masks, operands, limits, state)
+        batch = find_batch(variables, arguments, problem, in_axes) if batched else None
+
+        def trace_one(one: Problem) -> tuple[Plan, Constants]:
+            _check_mask_shapes(one)
+            layout = Layout.of(one.x0, False)
+            options = resolve(method, layout.size)
+            if apart and not options._dense:
+                layout = Layout.of(one.x0, True)
+            source, constants = trace(
+                function, layout, one.x0, one.operands, (one.mask, one.limits, one.state)
+            )
+            return Plan(source, layout, options, float(norm), length, shows_nan, progress), constants
+
+        plan, constants = trace_one(problem) if batch is None else batch.on_example(trace_one, problem)
+        return Request(plan, problem._replace(constants=constants), function, batch)
+
+    versions = [with_mapped_tables_as_arrays(args, in_axes), args] if batched else [args]
+    return first_accepted(read, versions, "fun", "args")
+
+
+def _read_start(x0: Any, mask: Any) -> tuple[list[Any], Skeleton, list[Any] | None]:
+    """Return the variables, the rest of x0, and which entries may change."""
+    start = list_as_array(tables_as_arrays(x0))
+    leaves, variables = split_variables(start)
+    if not any(np.size(leaf) for leaf in leaves):
+        raise ValueError(f"x0 must hold at least one number; got {x0!r}")
+    masks = None if mask is None else _mask_leaves(tables_as_arrays(mask), variables)
+    if not jax.tree_util.treedef_is_leaf(variables.structure):
+        pairs = zip(model_state.trainable(start), variables.slots, strict=True)
+        moves = [flag for flag, slot in pairs if slot is None]
+        if any(moves) and not all(moves):
+            masks = [given if flag else False for flag, given in zip(moves, masks or moves, strict=True)]
+    return list(map(_as_floating, leaves)), variables, masks
+
+
+def _as_floating(leaf: Any) -> Any:
+    """Convert integers here, since JAX's could overflow."""
+    if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iu":
+        leaf = leaf.astype(float)
+    return float(leaf) if type(leaf) is int else private_copy(leaf)
 
 
 def _history_length(limits: Limits) -> int:
@@ -130,9 +152,9 @@ def _mask_leaves(mask: Any, variables: Skeleton) -> list[Any]:
     return leaves
 
 
-def check_mask_shapes(problem: Problem) -> None:
+def _check_mask_shapes(problem: Problem) -> None:
     for mask, leaf in zip(problem.mask or (), problem.x0, strict=False):
-        if jnp.shape(mask) not in ((), jnp.shape(leaf)):
+        if np.shape(mask) not in ((), np.shape(leaf)):
             raise ValueError(
-                f"mask must be a boolean or have x0's shape {jnp.shape(leaf)}; got {jnp.shape(mask)}"
+                f"mask must be a boolean or have x0's shape {np.shape(leaf)}; got {np.shape(mask)}"
             )

@@ -1,29 +1,13 @@
 """Decide whether JAX can differentiate an objective's gradient, and how many directions to take at once."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 
-from .._vector import Vector
+from .jaxprs import downstream, inner, largest_array, nested
 
-# A callback would run for products too, and forward mode through a custom_vjp fails only when compiled.
-_OPAQUE = ("callback", "debug_print", "custom_vjp")
 _BYTES_AT_ONCE = 2**22  # in the largest array of a block of products, so that it stays in the cache
-
-
-def _inner(equation: Any) -> Iterator[Any]:
-    for param in equation.params.values():
-        for each in param if isinstance(param, tuple | list) else (param,):
-            if hasattr(each, "eqns"):
-                yield getattr(each, "jaxpr", each)
-
-
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in _inner(equation):
-            yield from _equations(inner)
 
 
 def _hides_curvature(jaxpr: Any) -> bool:
@@ -32,23 +16,32 @@ def _hides_curvature(jaxpr: Any) -> bool:
     It is harmless on the maximum that a softmax subtracts, and on the matrix that a linear solve factorises.
     """
     solves = any(equation.primitive.name == "custom_linear_solve" for equation in jaxpr.eqns)
-    varying = set(map(id, jaxpr.invars))
-    for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        if name != "reduce_max" and not varying.isdisjoint(map(id, equation.invars)):
-            if (name == "stop_gradient" and not solves) or any(map(_hides_curvature, _inner(equation))):
-                return True
-            varying.update(map(id, equation.outvars))
-    return False
+    return any(
+        (equation.primitive.name == "stop_gradient" and not solves)
+        or any(map(_hides_curvature, inner(equation)))
+        for equation in downstream(jaxpr, jaxpr.invars, barriers=["reduce_max"])
+    )
 
 
-def is_differentiable(gradient: Callable[[Vector], Vector], x: Vector) -> bool:
+def uses(jaxpr: Any, *words: str) -> bool:
+    """Whether an operation with one of these words in its name depends on the inputs."""
+    names = {equation.primitive.name for equation in nested(downstream(jaxpr, jaxpr.invars))}
+    return any(word in name for name in names for word in words)
+
+
+def calls_host(equations: list[Any]) -> bool:
+    """Whether the host would see a further evaluation."""
+    names = {equation.primitive.name for equation in nested(equations)}
+    return not names.isdisjoint(("io_callback", "debug_callback", "debug_print"))
+
+
+def is_differentiable(gradient: Callable[[Any], Any], x: Any) -> bool:
     jaxpr = jax.make_jaxpr(gradient)(x).jaxpr
-    names = {equation.primitive.name for equation in _equations(jaxpr)}
-    if any(part in name for name in names for part in _OPAQUE) or _hides_curvature(jaxpr):
+    # Forward mode through a custom_vjp fails only when compiled.
+    if uses(jaxpr, "custom_vjp") or _hides_curvature(jaxpr):
         return False
 
-    def products(x: Vector) -> Vector:
+    def products(x: Any) -> Any:
         return jax.vmap(jax.linearize(gradient, x)[1])(jax.tree.map(lambda part: part[None], x))
 
     try:
@@ -58,7 +51,5 @@ def is_differentiable(gradient: Callable[[Vector], Vector], x: Vector) -> bool:
     return True
 
 
-def products_at_once(traced: Any) -> int:
-    made = (variable.aval for equation in _equations(traced) for variable in equation.outvars)
-    largest = max((aval.size * aval.dtype.itemsize for aval in made if hasattr(aval, "dtype")), default=1)
-    return max(1, _BYTES_AT_ONCE // max(largest, 1))
+def products_at_once(equations: list[Any]) -> int:
+    return max(1, _BYTES_AT_ONCE // max(largest_array(nested(equations)), 1))

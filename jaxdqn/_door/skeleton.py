@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._checks import is_traced
+
 
 class Static:
     """Any object as a cache key: compared by value if it is hashable, else by identity."""
@@ -42,16 +44,16 @@ class Skeleton:
         return self.structure.unflatten(leaves)
 
 
-def _split(tree: Any, is_traced: Callable[[Any, bool], bool]) -> tuple[list[Any], Skeleton]:
-    """Split by `is_traced(leaf, in_module)`, where a module is any callable pytree."""
+def split(tree: Any, picks: Callable[[Any, bool], bool]) -> tuple[list[Any], Skeleton]:
+    """Split by `picks(leaf, in_module)`, where a module is any callable pytree."""
     leaves, structure = jax.tree.flatten(tree)
     traced: list[bool] = []
     for node in jax.tree.leaves(tree, is_leaf=callable):
         if callable(node):
             is_module = not isinstance(node, jax.tree_util.Partial)
-            traced.extend(is_traced(leaf, is_module) for leaf in jax.tree.leaves(node))
+            traced.extend(picks(leaf, is_module) for leaf in jax.tree.leaves(node))
         else:
-            traced.append(is_traced(node, False))
+            traced.append(picks(node, False))
     slots = tuple(None if flag else Static(leaf) for leaf, flag in zip(leaves, traced, strict=True))
     return [leaf for leaf, flag in zip(leaves, traced, strict=True) if flag], Skeleton(structure, slots)
 
@@ -66,11 +68,6 @@ def _is_number(leaf: Any) -> bool:
     return isinstance(leaf, int | float | complex) and not isinstance(leaf, bool)
 
 
-def split_operands(tree: Any) -> tuple[list[Any], Skeleton]:
-    """Trace arrays and numbers, so that new values compile nothing. A module's numbers are settings."""
-    return _split(tree, lambda leaf, in_module: is_array(leaf) or (_is_number(leaf) and not in_module))
-
-
 def split_variables(tree: Any) -> tuple[list[Any], Skeleton]:
     """Pick out what a solve may change: all numbers, but in a module only its floating-point arrays."""
 
@@ -79,7 +76,7 @@ def split_variables(tree: Any) -> tuple[list[Any], Skeleton]:
             return bool(jnp.issubdtype(leaf.dtype, jnp.inexact if in_module else jnp.number))
         return _is_number(leaf) and not in_module
 
-    return _split(tree, is_variable)
+    return split(tree, is_variable)
 
 
 def list_as_array(tree: Any) -> Any:
@@ -95,6 +92,6 @@ def list_as_array(tree: Any) -> Any:
     if not (isinstance(tree, list) and is_plain(tree)):
         return tree
     try:
-        return jnp.asarray(tree)
+        return (jnp if any(map(is_traced, jax.tree.leaves(tree))) else np).asarray(tree)
     except (TypeError, ValueError):  # ragged, so a pytree after all
         return tree

@@ -9,6 +9,8 @@ from jax import Array
 class History(NamedTuple):
     """Entry k describes iterate k, from the start at 0 to `nit`. Later entries are NaN, and 0 in `nfev`.
 
+    Under `jax.debug_nans` they are all 0.
+
     Attributes:
         fun: the value.
         grad_norm: the gradient's norm, in the solve's `norm`.
@@ -22,8 +24,8 @@ class History(NamedTuple):
     nfev: Array
 
 
-def empty(length: int, dtype: jnp.dtype) -> History:
-    blank = jnp.full(length, jnp.nan, dtype)
+def empty(length: int, dtype: jnp.dtype, fill: float) -> History:
+    blank = jnp.full(length, fill, dtype)
     return History(blank, blank, blank, jnp.zeros(length, jnp.int32))
 
 

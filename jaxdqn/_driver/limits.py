@@ -60,4 +60,10 @@ def _budget(name: str, value: Any, least: int, per_problem: bool) -> Any:
     if type(value) is int and value >= least:
         return min(value, _NO_LIMIT)
     check_limit(name, value, least, whole=True, per_problem=per_problem)
-    return value if isinstance(value, Array) or np.ndim(value) else int(min(value, _NO_LIMIT))
+    if isinstance(value, Array):
+        return value
+    return (
+        np.minimum(np.asarray(value, float), _NO_LIMIT).astype(np.int32)
+        if np.ndim(value)
+        else int(min(value, _NO_LIMIT))
+    )

@@ -1,6 +1,7 @@
 """What the outer loop does with a paused run: choose units, restart it, or act on a check."""
 
 import jax.numpy as jnp
+from jax import Array
 
 from .. import _vector as vec
 from .._check.request import Finding, Request
@@ -88,8 +89,19 @@ def after_check(solver: Solver, run: Run, found: Finding) -> Run:
 
 def _with_measured_curvature(method: Method, state: State, found: Finding) -> State:
     """Every method gets the measured units. Dense BFGS takes the whole H⁻¹ too, except on its last try."""
-    new = method.forget(state.method)
-    if found.basis is not None and isinstance(method, Descent) and isinstance(method.curvature, Dense):
-        measured = method.curvature.measured(found.basis / found.units[None])
-        new = select(found.schedule.failures == MOST_FAILURES - 1, new, new._replace(curvature=measured))
-    return state._replace(method=new, units=None if state.units is None else found.units)
+    state = state._replace(
+        method=method.forget(state.method), units=None if state.units is None else found.units
+    )
+    if found.basis is None:
+        return state
+    return select(
+        found.schedule.failures == MOST_FAILURES - 1, state, with_inverse_hessian(method, state, found.basis)
+    )
+
+
+def with_inverse_hessian(method: Method, state: State, basis: Array) -> State:
+    """Give dense BFGS the matrix WᵀW, for W = `basis`. No other method can hold it."""
+    if not (isinstance(method, Descent) and isinstance(method.curvature, Dense)):
+        return state
+    measured = method.curvature.measured(basis if state.units is None else basis / state.units[None])
+    return state._replace(method=state.method._replace(curvature=measured))

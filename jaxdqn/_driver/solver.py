@@ -30,6 +30,7 @@ class Solver:
     norm: float = jnp.inf
     history_length: int = 0
     has_units: bool = False
+    history_fill: float = jnp.nan
 
     @property
     def method(self) -> Method:
@@ -55,7 +56,9 @@ class Solver:
             units=vec.full_like(x, 1) if self.has_units else None,
         )
         anchor = (x, zero) if self.history_length or self.referee.limits.on_change else None
-        record = history.empty(self.history_length, x.dtype) if self.history_length else None
+        record = (
+            history.empty(self.history_length, x.dtype, self.history_fill) if self.history_length else None
+        )
         return Run(state, jnp.int32(RUNNING), none, none, none, anchor, record)
 
     def _proposal(self, state: State) -> tuple[Vector, Vector]:

@@ -39,10 +39,11 @@ class AitkenState(NamedTuple):
 class Aitken:
     curvature: WeakSecant
     rule: StepRule
+    first_trial: Array | None = None
 
     @property
     def descent(self) -> Descent:
-        return Descent(self.curvature, self.rule)
+        return Descent(self.curvature, self.rule, self.first_trial)
 
     @property
     def reference(self) -> Reference:
@@ -85,7 +86,7 @@ class Aitken:
     ) -> AitkenState:
         descent, searching = state.descent, state.stage == SEARCH
         # The safeguard rescales B after the first step, so that step's α no longer applies.
-        rescaled = descent.curvature.fresh & self.curvature.safeguard
+        rescaled = descent.curvature.fresh & (self.curvature.safeguard and self.curvature.scaled)
         length = jnp.where(searching, jnp.where(rescaled, 1, descent.search.step), state.length)
 
         def bounded(step: Vector) -> Vector:

@@ -31,6 +31,7 @@ def samples(step: Array, point: Point, trial: Point, slopes: Slopes) -> tuple[Sa
 class Descent:
     curvature: Curvature
     rule: StepRule
+    first_trial: Array | None = None  # the length with which each search begins, if not 1
 
     @property
     def reference(self) -> Reference:
@@ -47,9 +48,10 @@ class Descent:
 
     def aim(self, state: DescentState, point: Point, clock: Array) -> DescentState:
         curvature, direction = self.curvature.direction(state.curvature, point, clock, state.direction)
-        return DescentState(
-            direction, select(clock > 0, self.rule.start(point.value), state.search), curvature
-        )
+        search = self.rule.start(point.value)
+        if self.first_trial is not None:
+            search = search._replace(step=self.first_trial)
+        return DescentState(direction, select(clock > 0, search, state.search), curvature)
 
     def propose(self, state: DescentState, point: Point) -> tuple[Vector, Vector]:
         return point.x + state.search.step * state.direction, state.direction

@@ -173,7 +173,7 @@ def check_method(method: Any) -> None:
     if not (isinstance(method, Options) or (isinstance(method, str) and method.lower() in names)):
         raise ValueError(
             f"method must be one of {', '.join(map(repr, names))}, or an object such as jaxdqn.AADQN(); "
-            f"got {method!r}"
+            f"got {method!r}. Leave it out for the default, which replaces SciPy's L-BFGS-B and BFGS"
         )
 
 

@@ -14,6 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._checks import check_between
+from .._door import modes
 
 
 class MinibatchState(NamedTuple):
@@ -64,11 +65,13 @@ def scale_by_dqn(
         def zeros(leaf: Array) -> Array:
             return jnp.zeros_like(leaf, jnp.promote_types(jnp.result_type(leaf), jnp.float32))
 
-        squares = jax.tree.map(lambda leaf: zeros(jnp.real(leaf)), params)
-        return MinibatchState(jnp.zeros((), jnp.int32), jax.tree.map(zeros, params), squares)
+        with modes.relaxed():
+            squares = jax.tree.map(lambda leaf: zeros(jnp.real(leaf)), params)
+            return MinibatchState(jnp.zeros((), jnp.int32), jax.tree.map(zeros, params), squares)
 
     def update(updates: Any, state: MinibatchState, params: Any = None) -> tuple[Any, MinibatchState]:
-        return _advance(updates, state, b1, b2, lookahead, max_step, eps)
+        with modes.relaxed():
+            return _advance(updates, state, b1, b2, lookahead, max_step, eps)
 
     return optax.GradientTransformation(init, update)
 
@@ -93,8 +96,8 @@ def _advance(
         return (direction / curvature).astype(grad.dtype), mean, squares
 
     triples = jax.tree.map(one_leaf, updates, state.mean_grad, state.change_squares)
-    scaled, means, squares = jax.tree.transpose(
-        jax.tree.structure(updates), jax.tree.structure((0, 0, 0)), triples
+    scaled, means, squares = (
+        jax.tree.map(lambda _, triple, index=index: triple[index], updates, triples) for index in range(3)
     )
     return scaled, MinibatchState(count, means, squares)
 

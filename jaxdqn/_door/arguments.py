@@ -1,0 +1,121 @@
+"""Read `args`. Arrays are traced; for Python numbers and tables there is more than one way."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from .errors import EXPLAINED, explained
+from .skeleton import Skeleton, is_array, split
+
+Read = TypeVar("Read")
+
+
+def as_arguments(args: Any) -> tuple[Any, ...]:
+    """Anything but a plain tuple is one argument, as in SciPy."""
+    return args if type(args) is tuple else (args,)
+
+
+def is_table(leaf: Any) -> bool:
+    """A pandas Series or DataFrame, or anything like one."""
+    return hasattr(type(leaf), "to_numpy")
+
+
+def is_integer(leaf: Any) -> bool:
+    return isinstance(leaf, int | np.integer) and not isinstance(leaf, bool)
+
+
+def tables_as_arrays(tree: Any) -> Any:
+    """A table that holds anything but numbers stays as it is."""
+
+    def as_array(leaf: Any) -> Any:
+        if not is_table(leaf):
+            return leaf
+        array = np.asarray(leaf)
+        if array.dtype == object and all(isinstance(each, int | float | np.number) for each in array.flat):
+            return array.astype(float)  # columns of different types
+        return array if is_array(array) else leaf
+
+    return jax.tree.map(as_array, tree) if any(map(is_table, jax.tree.leaves(tree))) else tree
+
+
+def first_accepted(
+    read: Callable[[list[Any], Skeleton], Read], versions: list[Any], function: str, name: str
+) -> Read:
+    """Return `read(operands, skeleton)` for the first way of passing the arguments that does not raise.
+
+    A table is first passed as it is, for a function that picks its columns, and then as its array.
+    """
+    errors = []
+    for version in _distinct(versions):
+        check_range(version, name)
+        for number, reading in enumerate(_readings(version)):
+            try:
+                with explained(function):
+                    return read(*reading)
+            except Exception as error:
+                if not number:
+                    errors.append(error)
+    raise next((error for error in errors[::-1] if str(error).startswith(EXPLAINED)), errors[0])
+
+
+def _distinct(versions: list[Any]) -> Iterator[Any]:
+    yield versions[0]
+    yield from (version for version in versions[1:] if version is not versions[0])
+    if (arrays := tables_as_arrays(versions[0])) is not versions[0]:
+        yield arrays
+
+
+def _readings(tree: Any) -> Iterator[tuple[list[Any], Skeleton]]:
+    """Yield ways to split `tree` into traced operands and the rest.
+
+    An integer is first passed as it is, since JAX's would overflow and could not set a shape. A float is
+    first traced, which needs no compiling for a new value even inside a custom derivative.
+    """
+    leaves = jax.tree.leaves(tree)
+    has_floats, has_integers = (
+        any(type(leaf) in (float, complex) for leaf in leaves),
+        any(map(is_integer, leaves)),
+    )
+    traced_kinds = [(True, False), *[(False, False)] * has_floats, *[(True, True)] * has_integers]
+    for floats, integers in traced_kinds:
+
+        def is_traced(leaf: Any, in_module: bool, floats: bool = floats, integers: bool = integers) -> bool:
+            if is_integer(leaf):
+                return integers and (is_array(leaf) or not in_module)
+            return is_array(leaf) or (floats and isinstance(leaf, float | complex) and not in_module)
+
+        operands, skeleton = split(tree, is_traced)
+        yield list(map(private_copy, operands)), skeleton
+
+
+def private_copy(leaf: Any) -> Any:
+    """The solve runs in the background, and could see a later change to a NumPy array."""
+    return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)) if isinstance(leaf, np.ndarray) else leaf
+
+
+def check_range(tree: Any, name: str) -> None:
+    """Refuse NumPy values that JAX would wrap around, or has no type for."""
+    for index, leaf in enumerate(jax.tree.leaves(tree)):
+        if isinstance(leaf, np.ndarray | np.generic) and (fault := _fault(leaf)):
+            where = name + jax.tree_util.keystr(jax.tree.leaves_with_path(tree)[index][0])
+            raise ValueError(f"{where} holds {fault}")
+
+
+def _fault(array: Any) -> str | None:
+    if array.dtype.kind in "mM":
+        return (
+            f"{array.dtype}, which JAX has no type for. Pass numbers, as in "
+            "(t - t[0]) / np.timedelta64(1, 's')"
+        )
+    kept = jax.dtypes.canonicalize_dtype(array.dtype) if array.dtype.kind in "iu" else array.dtype
+    if kept == array.dtype or not array.size:
+        return None
+    extremes = int(array.min()), int(array.max())
+    if np.iinfo(kept).min <= extremes[0] and extremes[1] <= np.iinfo(kept).max:
+        return None
+    return (
+        f"integers as large as {max(extremes, key=abs)}, which do not fit JAX's {kept}. Subtract an origin "
+        "first, as in (t - t[0]).astype(float), or call jax.config.update('jax_enable_x64', True)"
+    )

@@ -1,0 +1,121 @@
+"""Errors that say what to write instead: for an objective that JAX cannot trace, and for SciPy's habits."""
+
+import contextlib
+import functools
+import inspect
+import os
+import traceback
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+
+Front = TypeVar("Front", bound=Callable[..., Any])
+
+EXPLAINED = "jaxdqn cannot use"
+_THROUGH_SCIPY = (
+    "Or keep it as it is, and call scipy.optimize.minimize(fun, x0, args, method=jaxdqn.scipy_method)"
+)
+_SPARSE = (
+    "multiplies by a SciPy sparse matrix. Convert that first: "
+    "A = jax.experimental.sparse.BCOO.from_scipy_sparse(A)"
+)
+_TABLE = "mixes x with a pandas object. Take its array first, as in df['t'].to_numpy()"
+_NUMPY = "hands x to NumPy or SciPy. Use jax.numpy and jax.scipy, as in jnp.exp(x)"
+_CONCRETE = (
+    "needs a plain number where it has a traced one: in an if, a shape, an index, float() or math. Write "
+    "jnp.where(x > 0, a, b) for a branch and jnp.exp for math.exp"
+)
+_WHILE_LOOP = (
+    "has a while_loop, or a fori_loop with traced bounds, which reverse mode cannot differentiate. Use "
+    "lax.scan, or pass jac=jax.jacfwd(fun) to minimize"
+)
+_CALLBACK = (
+    "calls the host, which JAX cannot differentiate. Give the gradient, as in minimize(..., jac=gradient)"
+)
+
+_HABITS = {
+    "tol": "Write gtol=... for a bound on the gradient, or leave it out for full accuracy",
+    "options": "Pass each as a keyword, as in maxiter=200, gtol=1e-6",
+    "constraints": "Add a penalty to fun, or use scipy.optimize.minimize(..., method='SLSQP')",
+    "bounds": "Change variables, as in x = jnp.exp(z) for x > 0, or give minimize_scalar bracket=(a, b)",
+    "hess": "Leave it out: second derivatives come from JAX",
+    "hessp": "Leave it out: second derivatives come from JAX",
+    "maxfun": "Write maxfev=...",
+    "maxcor": "Write method=jaxdqn.DiagonalLBFGS(memory=...)",
+    "disp": "Write progress=True, or print the result",
+}
+
+
+@contextlib.contextmanager
+def explained(name: str = "fun") -> Iterator[None]:
+    """Replace JAX's refusal to trace or differentiate the user's function by an error with the way out."""
+    try:
+        yield
+    except Exception as error:
+        if (cause := _cause(error)) is None:
+            raise
+        kind = (
+            ValueError
+            if isinstance(error, ValueError)
+            else IndexError
+            if isinstance(error, IndexError)
+            else TypeError
+        )
+        further = f". {_THROUGH_SCIPY}" if name == "fun" else ""
+        raise kind(f"{EXPLAINED} {name}, which {cause}{further}") from error
+
+
+def _cause(error: BaseException) -> str | None:
+    text = str(error)
+    if text.startswith(EXPLAINED):
+        return None
+    files = " ".join(frame.filename for frame in traceback.extract_tb(error.__traceback__))
+    names_sparse = "scipy.sparse" in text or any(
+        f"{form}_{kind}" in text for form in _FORMS for kind in _KINDS
+    )
+    chain = error, error.__cause__, error.__context__
+    converted = any(isinstance(each, jax.errors.TracerArrayConversionError) for each in chain)
+    concrete = (
+        jax.errors.ConcretizationTypeError,
+        jax.errors.TracerIntegerConversionError,
+        jax.errors.NonConcreteBooleanIndexError,
+    )
+    causes = [
+        (
+            os.path.join("scipy", "sparse", "_") in files or (names_sparse and isinstance(error, TypeError)),
+            _SPARSE,
+        ),
+        (converted and f"{os.sep}pandas{os.sep}" in files, _TABLE),
+        (
+            isinstance(error, TypeError)
+            and any(word in text for word in ("pandas", "'Series'", "'DataFrame'")),
+            _TABLE,
+        ),
+        (converted, _NUMPY),
+        (any(isinstance(each, concrete) for each in chain), _CONCRETE),
+        ("Reverse-mode differentiation does not work" in text, _WHILE_LOOP),
+        ("callbacks do not support" in text, _CALLBACK),
+    ]
+    return next((cause for holds, cause in causes if holds), None)
+
+
+_FORMS, _KINDS = ("csr", "csc", "coo", "dia", "bsr", "lil", "dok"), ("matrix", "array")
+
+
+def refusing_scipy_habits(front: Front) -> Front:
+    parameters = inspect.signature(front).parameters
+    positional = sum(each.kind is each.POSITIONAL_OR_KEYWORD for each in parameters.values())
+
+    @functools.wraps(front)
+    def checked(*args: Any, **keywords: Any) -> Any:
+        if len(args) > positional:
+            raise TypeError(
+                f"{front.__name__} takes method and all that follows by name, as in method='bfgs'"
+            )
+        for name in keywords:
+            if name in _HABITS and name not in parameters:
+                raise TypeError(f"{front.__name__} takes no {name}. {_HABITS[name]}")
+        return front(*args, **keywords)
+
+    return checked  # type: ignore[return-value]

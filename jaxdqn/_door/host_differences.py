@@ -1,0 +1,101 @@
+"""The gradient of a host objective by differences: forward ones, or central ones once `central` is set."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+_LONGEST = 0.05  # a central step, as a share of its variable's size
+_RETAKE = 4  # a central difference is taken again if its step should be this many times as long
+
+
+@dataclass
+class Differences:
+    step: Any = None  # the user's own, absolute
+    relative_step: Any = None  # or as a share of max(1, |x|)
+    map: Callable[..., Any] = map
+    central: bool = False
+    units: Any = 1.0  # each variable's typical size
+    stretch: Any = 1.0  # of each central step, where f is large beside its changes
+    resolution: float = 0.0  # what rounding f does to the last gradient
+
+    def gradient_eps(self, eps: float) -> float:
+        """Return the relative precision of a central gradient."""
+        return float(eps ** (2 / 3) * np.median(self.stretch) ** 2)
+
+    def gradient(
+        self,
+        values: Callable[..., np.ndarray],
+        x: np.ndarray,
+        value: float,
+        eps: Callable[[], float],
+        calls: float,
+    ) -> np.ndarray:
+        """Retake no difference beyond `calls`. `values(points, map)` gives f, and may coarsen `eps()`."""
+        if not np.isfinite(value):
+            return np.full_like(x, np.nan)
+
+        def sample(indices: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """Return the steps as the objective's type takes them, and what they add to f."""
+            with np.errstate(over="ignore"):
+                start, moved = (
+                    each.astype("float32" if eps() > 1e-10 else float)
+                    for each in (x[indices], x[indices] + steps[indices])
+                )
+            return moved.astype(float) - start, values(lambda: _points(x, indices, moved), self.map) - value
+
+        every, size = np.arange(x.size), np.maximum(self.units, abs(x))
+        own = self.step if self.relative_step is None else self.relative_step * np.maximum(1, abs(x))
+
+        def steps(share: Any) -> np.ndarray:
+            chosen: np.ndarray = share * size
+            lost = True if own is None else own < 2 * eps() * abs(x)  # in rounding x
+            return np.where(lost, chosen, 0 if own is None else own)
+
+        if not self.central:
+            lengths, rises = sample(every, steps(eps() ** 0.5))
+            self.resolution = float(eps() * abs(value) / lengths.min())
+            return np.asarray(rises / lengths)
+
+        grad, widths, indices = np.empty_like(x), np.empty_like(x), every
+        self.stretch = np.broadcast_to(self.stretch, x.shape).copy()
+        while indices.size:
+            used, shares = eps(), np.minimum(self.stretch * eps() ** (1 / 3), _LONGEST)
+            (ahead, rises), (behind, falls) = (sample(indices, sign * steps(shares)) for sign in (1, -1))
+            grad[indices], widths[indices] = (rises - falls) / (ahead - behind), ahead - behind
+            calls -= 2 * indices.size
+            if calls < 0:
+                break
+            if own is not None or eps() != used:
+                self.stretch[:] = 1
+                indices = every if eps() != used else every[:0]
+            else:
+                indices = indices[self._adapt(indices, shares[indices], abs(rises + falls), used, abs(value))]
+            if calls < 2 * indices.size:
+                break
+        self.resolution = float(eps() * abs(value) / widths.min())
+        return grad
+
+    def _adapt(
+        self, indices: np.ndarray, shares: np.ndarray, bends: np.ndarray, eps: float, size: float
+    ) -> np.ndarray:
+        """Set the stretch at which rounding f and the third derivative err alike. Return where to step again.
+
+        With f‴ ≈ f″/size, that is where the second difference, times the step's share, is f's rounding.
+        """
+        rounding = eps * size + np.finfo(float).tiny
+        with np.errstate(all="ignore"):
+            factor = np.nan_to_num((rounding / (np.maximum(bends, rounding) * shares)) ** (1 / 3), nan=1)
+        longest = max(1, _LONGEST / eps ** (1 / 3))
+        old = self.stretch[indices]
+        changed = (factor > _RETAKE) | (factor < 1 / _RETAKE)  # a steady step keeps the gradient smooth
+        self.stretch[indices] = np.clip(np.where(changed, old * factor, old), 1, longest)
+        return np.asarray(self.stretch[indices] > _RETAKE * old)
+
+
+def _points(x: np.ndarray, indices: np.ndarray, entries: np.ndarray) -> Iterator[np.ndarray]:
+    for index, entry in zip(indices, entries, strict=True):
+        point = x.copy()
+        point[index] = entry
+        yield point

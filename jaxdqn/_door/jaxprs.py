@@ -1,0 +1,52 @@
+"""Walk a jaxpr."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from jax.extend import source_info_util
+from jax.extend.core import ClosedJaxpr, Jaxpr
+
+RULES = ("custom_jvp_call", "custom_vjp_call")
+
+
+def is_jaxpr(value: Any) -> bool:
+    return isinstance(value, Jaxpr | ClosedJaxpr)
+
+
+def bind(equation: Any, inputs: Sequence[Any]) -> Sequence[Any]:
+    """Apply an equation's operation to these inputs, as if from the line that it was traced from."""
+    primitive, source = equation.primitive, equation.source_info
+    names = source_info_util.current_name_stack() + source.name_stack
+    with source_info_util.user_context(source.traceback, name_stack=names), equation.ctx.manager:
+        outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return outputs if primitive.multiple_results else [outputs]
+
+
+def inner(equation: Any) -> Iterator[Any]:
+    for param in equation.params.values():
+        for each in param if isinstance(param, tuple | list) else (param,):
+            if is_jaxpr(each):
+                yield getattr(each, "jaxpr", each)
+
+
+def nested(equations: Iterable[Any]) -> Iterator[Any]:
+    """Yield these equations, and all those inside them."""
+    for equation in equations:
+        yield equation
+        for jaxpr in inner(equation):
+            yield from nested(jaxpr.eqns)
+
+
+def downstream(jaxpr: Any, inputs: Sequence[Any], barriers: Sequence[str] = ()) -> Iterator[Any]:
+    """Yield the equations that depend on these inputs, other than through the named operations."""
+    reached = set(map(id, inputs))
+    for equation in jaxpr.eqns:
+        if equation.primitive.name not in barriers and not reached.isdisjoint(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+            yield equation
+
+
+def largest_array(equations: Iterable[Any]) -> int:
+    """Return the bytes of the largest value that these equations compute."""
+    made = (variable.aval for equation in equations for variable in equation.outvars)
+    return max((aval.size * aval.dtype.itemsize for aval in made if hasattr(aval, "dtype")), default=0)

@@ -1,0 +1,188 @@
+"""A full-batch transformation with a line search of its own: one update is one iteration of `minimize`."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from .. import _vector as vec
+from .._control import sealed, select, vary
+from .._door import modes
+from .._door.arguments import first_accepted
+from .._door.compiled import compiled
+from .._door.layout import Layout
+from .._door.objective import Data, Objective
+from .._door.skeleton import Skeleton
+from .._door.tracing import Function, Source, trace
+from .._driver.loop import Loops
+from .._driver.run import RUNNING, Run
+from .._driver.solver import Solver
+from .._driver.stall import MAX_RESTARTS
+from .._hessian.oracle import Oracle
+from .._protocol import Point
+from . import _direction
+from ._setup import Setup, layout_of
+
+_CALL = "update(grads, state, params, value=value, grad=grads, value_fn=loss)"
+
+
+class FullBatchState(NamedTuple):
+    """The state of `aadqn` and `diagonal_lbfgs`. `optax.tree.get` finds its fields by name.
+
+    Attributes:
+        count: updates so far.
+        value: the loss at the new parameters.
+        grad: its gradient there, as `jax.grad` gives it.
+        nfev: evaluations of `value_fn` in the last update.
+        status: `Status.RUNNING`, or why the last update could not move.
+        solver: the method's state, as a flat dict of arrays.
+    """
+
+    count: Array  # type: ignore[assignment]  # optax's name, though tuples have a `count`
+    value: Array
+    grad: Any
+    nfev: Array
+    status: Array
+    solver: dict[str, Array]
+
+
+class _Inputs(NamedTuple):
+    state: FullBatchState
+    params: Any
+    value: Any
+    grad: Any
+    rate: Any
+    data: Data
+
+
+def searching(
+    setup: Setup, learning_rate: Any, needs_value_fn: bool
+) -> optax.GradientTransformationExtraArgs:
+    def init(params: Any) -> FullBatchState:
+        count, grad, solver = _direction.blank(setup, params)
+        with modes.relaxed():
+            unknown = jnp.full((), jnp.inf, layout_of(params).dtype)
+            return FullBatchState(count, unknown, grad, jnp.copy(count), count + RUNNING, solver)
+
+    def update(
+        updates: Any,
+        state: FullBatchState,
+        params: Any = None,
+        *,
+        value: Any = None,
+        grad: Any = None,
+        value_fn: Callable[..., Any] | None = None,
+        **extra_args: Any,
+    ) -> tuple[Any, FullBatchState]:
+        if value_fn is None and not needs_value_fn:
+            return _whole_step(setup, updates, state, params)
+        if params is None or value_fn is None:
+            name = "params" if params is None else "value_fn"
+            raise ValueError(f"this optimiser searches along a line, so it needs {name}. Call {_CALL}")
+        if not state.solver:
+            return updates, state
+        if len(jax.tree.leaves(grad)) != len(jax.tree.leaves(params)):  # absent, or not masked as params is
+            grad = updates
+        layout = layout_of(params)
+        source, data = _trace(value_fn, params, layout, _accepted_by(value_fn, extra_args), state)
+        rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
+        with modes.relaxed():
+            solve = compiled(_update, setup.settled(state.solver), source, layout)
+            new: tuple[Any, FullBatchState] = solve(_Inputs(state, params, value, grad, rate, data))
+        return new
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _whole_step(setup: Setup, updates: Any, state: FullBatchState, params: Any) -> tuple[Any, FullBatchState]:
+    plain = _direction.DirectionState(state.count, state.grad, state.solver)
+    direction, (count, grad, solver) = _direction.update(setup, updates, plain, params)
+    return jax.tree.map(jnp.negative, direction), state._replace(count=count, grad=grad, solver=solver)
+
+
+def _accepted_by(function: Any, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Leave out the extra arguments that are meant for other links of a chain."""
+    if not arguments:
+        return arguments
+    parameters = inspect.signature(function).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return arguments
+    return {name: value for name, value in arguments.items() if name in parameters}
+
+
+def _trace(
+    value_fn: Callable[..., Any], params: Any, layout: Layout, keywords: dict[str, Any], state: FullBatchState
+) -> tuple[Source, Data]:
+    leaves, structure = jax.tree.flatten(params)
+    variables = Skeleton(structure, (None,) * len(leaves))
+
+    def read(operands: list[Any], arguments: Skeleton) -> tuple[Source, Data]:
+        function = Function(lambda params, keywords: value_fn(params, **keywords), variables, arguments)
+        source, constants = trace(function, layout, leaves, operands, state.count)
+        return source, Data(operands, constants)
+
+    return first_accepted(read, [(keywords,)], "value_fn", "extra_args")
+
+
+def _update(setup: Setup, source: Source, layout: Layout, inputs: _Inputs) -> Any:
+    x = layout.pack(jax.tree.leaves(inputs.params))
+    objective = Objective.of(source, layout, inputs.data, vary(x, source.axes), "value_fn")
+    objective.show_to_checkify(inputs.data, x, x)
+    return sealed(lambda inputs: _iterate(setup, objective, inputs))(inputs)
+
+
+def _iterate(setup: Setup, objective: Objective, inputs: _Inputs) -> tuple[Any, FullBatchState]:
+    layout, structure, state = objective.layout, jax.tree.structure(inputs.params), inputs.state
+    x = layout.pack(jax.tree.leaves(inputs.params))
+    value = jnp.asarray(jnp.nan if inputs.value is None else inputs.value)
+    rate = None if inputs.rate is None else jnp.asarray(inputs.rate, layout.dtype)
+    solver = setup.solver(layout, 0 if inputs.value is None else float(jnp.finfo(value.dtype).eps), rate)
+    run = _continued(
+        setup, solver, layout, state, Point.at(x, value, layout.pack(jax.tree.leaves(inputs.grad)))
+    )
+    before, moves = run.nfev, rate is None or rate > 0
+
+    oracle = Oracle(lambda x: objective.point(inputs.data, x)._replace(extra=None), solver.referee.eps)
+    run = Loops(solver, oracle).finish(
+        vary(run, objective.source.axes),
+        unfinished=lambda run: run.running & (run.nit == 0) & (moves | (run.nfev == 0)),
+    )
+    point = run.state.point
+    # A bad gradient must show in the updates, as with any optimiser, so that `apply_if_finite` can act.
+    step = vec.where(point.finite, point.x - x, jnp.nan)
+    return jax.tree.unflatten(structure, layout.unpack(step)), FullBatchState(
+        count=optax.safe_increment(state.count),
+        value=point.value,
+        grad=jax.tree.unflatten(structure, layout.unpack(point.grad, conjugate=True)),
+        nfev=run.nfev - before,
+        status=run.status,
+        solver=setup.store(run.state),
+    )
+
+
+def _continued(setup: Setup, solver: Solver, layout: Layout, state: FullBatchState, given: Point) -> Run:
+    """Go on from the last update, or keep only its curvature if the loss or the parameters have changed."""
+    # Some loops conjugate a complex gradient and some do not, so only our own can be trusted.
+    ambiguous = any(dtype.kind == "c" for dtype in layout.dtypes)
+    if ambiguous:
+        given = Point.at(given.x, given.value, layout.pack(jax.tree.leaves(state.grad), conjugate=True))
+    new = solver.begin(given.x)
+    saved = setup.restore(state.solver, new.state)
+    last, eps = saved.point, solver.referee.eps
+    saved = saved._replace(point=given)
+    # Adding an update rounds at the scale of the old parameters, which the stored direction bounds.
+    reach = given.x_max + vec.max_abs(solver.method.propose(saved.method, given)[0] - given.x)
+    in_place = vec.max_abs(given.x - last.x) <= 4 * eps * reach
+    same_loss = abs(given.value - last.value) <= saved.rounding.bar(last.value, last.value, eps).noise
+    goes_on = (state.count > 0) & in_place & same_loss
+    ended = (saved.stall.restarts >= MAX_RESTARTS) | (given.grad_max == 0)
+    going = new._replace(state=saved, nfev=new.nfev + 1, status=jnp.where(ended, state.status, RUNNING))
+
+    warm = new._replace(state=new.state._replace(point=given, method=saved.method))
+    # If a later transformation changed the step, a value cached in the state belongs to another point.
+    stale = ambiguous | jnp.isnan(given.value) | (~in_place & (given.value == last.value) & (state.count > 0))
+    return select(goes_on, going, select(stale, warm, solver.start_from(warm, given)))

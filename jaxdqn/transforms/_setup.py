@@ -1,0 +1,55 @@
+"""What the full-batch transformations share: the solver that they build, and its state as they store it."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from .._door import checkpoint
+from .._door.layout import Layout
+from .._driver.limits import Limits
+from .._driver.referee import Referee
+from .._driver.run import State
+from .._driver.solver import Solver
+from .._methods.options import build
+
+
+class Setup(NamedTuple):
+    options: Any
+    scaled: bool
+    memory_is_traced: bool = False
+
+    def settled(self, stored: Mapping[str, Array] | None = None) -> "Setup":
+        """`optax.inject_hyperparams` traces every number, but a state shows its own memory."""
+        if not self.memory_is_traced:
+            return self
+        if stored is None:
+            raise ValueError(
+                "memory_size sets the size of the state, so it cannot be traced. Write "
+                "optax.inject_hyperparams(diagonal_lbfgs, static_args='memory_size')"
+            )
+        return Setup(dataclasses.replace(self.options, memory=checkpoint.memory_of(stored)), self.scaled)
+
+    def solver(self, layout: Layout, eps: float = 0, first_trial: Array | None = None) -> Solver:
+        leaves = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
+        method: Any = build(self.options, jax.eval_shape(layout.pack, leaves), default_test=False)
+        curvature = dataclasses.replace(method.curvature, scaled=self.scaled)
+        method = dataclasses.replace(method, curvature=curvature, first_trial=first_trial)
+        return Solver(Referee(method, Limits(gtol=0.0).checked(), max(eps, layout.eps)))
+
+    def store(self, state: State) -> dict[str, Array]:
+        return checkpoint.store_for_optax(self.options._name, _without_gradient(state))
+
+    def restore(self, stored: Mapping[str, Array], like: State) -> State:
+        return checkpoint.restore(self.options, stored, _without_gradient(like))
+
+
+def layout_of(params: Any) -> Layout:
+    return Layout.of(jax.tree.leaves(params), keep_large_apart=True)
+
+
+def _without_gradient(state: State) -> State:
+    """Optax's state holds it, in the structure of the parameters."""
+    return state._replace(point=state.point._replace(grad=None))
