@@ -29,3 +29,9 @@ def dtype(request):
 def _drop_compiled_programs():
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield

@@ -1,9 +1,13 @@
+import itertools
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize as so
 from support import METHODS, close
 
+import jaxdqn
 from jaxdqn import Status, scipy_method
 
 X0 = [-1.2, 1, 0.7]
@@ -118,6 +122,12 @@ def test_basinhopping():
         ({"constraints": {"type": "eq", "fun": np.sum}}, "constraints"),
         ({"options": {"gtoll": 1}}, "gtoll"),
         ({"options": {"method": "adqn"}}, "method"),
+        ({"options": {"maxcor": 0}}, "maxcor"),
+        ({"options": {"maxcor": 3, "method": "aadqn"}}, "maxcor.*diagonal-lbfgs"),
+        ({"options": {"c2": 0.5, "method": "aadqn"}}, "c2"),
+        ({"options": {"eps": [1e-3, 1e-3]}}, "eps.*3 variables"),
+        ({"options": {"hess_inv0": -np.eye(3)}}, "hess_inv0"),
+        ({"options": {"workers": 0}}, "workers"),
         ({"fun": lambda x: x}, r"fun.*\(3,\)"),
         ({"jac": lambda x: x[:2]}, "jac"),
     ],
@@ -125,3 +135,75 @@ def test_basinhopping():
 def test_what_cannot_be_honoured_is_refused(options, named):
     with pytest.raises((TypeError, ValueError), match=named):
         solve(**options)
+
+
+def test_the_options_of_lbfgsb():
+    options = {"maxcor": 2, "maxls": 20, "ftol": 0, "gtol": 1e-9, "maxfun": 15000, "iprint": -1, "disp": None}
+    res = solve(jac=so.rosen_der, bounds=[(None, None)] * 3, options=options)
+    method = jaxdqn.DiagonalLBFGS(memory=2, linesearch=jaxdqn.linesearch.Wolfe(max_trials=20))
+    assert (
+        res.success
+        and res.nfev == solve(jac=so.rosen_der, options={"method": method, "gtol": 1e-9, "ftol": 0}).nfev
+    )
+    assert res.nfev != solve(jac=so.rosen_der, options={"gtol": 1e-9, "ftol": 0}).nfev
+
+
+def test_the_options_of_bfgs():
+    res = solve(
+        jac=so.rosen_der, options={"c1": 0.01, "c2": 0.1, "return_all": True, "maxiter": None, "gtol": 1e-6}
+    )
+    assert res.success and len(res.allvecs) == res.nit + 1 and (res.allvecs[0] == X0).all()
+    for old, new in itertools.pairwise(res.allvecs[:-1]):
+        assert abs(so.rosen_der(new) @ (new - old)) <= 0.1 * abs(so.rosen_der(old) @ (new - old))
+
+    hessian = np.array([[4.0, 1, 0], [1, 3, 1], [0, 1, 9]])
+    options = {"hess_inv0": np.linalg.inv(hessian), "maxiter": 1}
+    close(solve(lambda x: x @ hessian @ x / 2, jac=hessian.dot, options=options).x, [0, 0, 0], 1e-12)
+
+
+def test_the_steps_of_differences_and_their_workers():
+    def first_steps(**options):
+        batches = []
+
+        def workers(function, points):
+            batches.append(list(points))
+            return map(function, batches[-1])
+
+        solve(tol=1e-3, options={"maxiter": 1, "workers": workers, **options})
+        return batches[0] - np.array(X0)
+
+    close(first_steps(eps=np.array([1e-3, 1e-4, 1e-5])), np.diag([1e-3, 1e-4, 1e-5]), 1e-12)
+    close(first_steps(finite_diff_rel_step=1e-3), np.diag([1.2e-3, 1e-3, 1e-3]), 1e-12)
+    assert (solve(tol=1e-3, options={"workers": 2}).x == solve(tol=1e-3).x).all()
+
+
+@pytest.mark.parametrize("tol", [None, 1e-3, 1e-8])
+def test_differences_on_an_offset(tol):
+    for offset in (1e6, 1e9, -1e12, 1e15):
+        res = solve(lambda x, offset: offset + so.rosen(x), args=(offset,), tol=tol)
+        assert res.success or tol == 1e-8 or abs(offset) > 1e9
+        if res.success and tol is None:
+            assert so.rosen(res.x) < 100 * np.spacing(abs(offset))
+        elif res.success:
+            assert abs(so.rosen_der(res.x)).max() < 20 * tol
+
+
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize("form", ["with jac", "alone", "as a float"])
+def test_the_users_jax_code_runs_in_the_users_mode(form):
+    key = jax.random.key(0)
+    centre = jax.random.normal(key, (3,))
+
+    @jax.jit
+    def fun(x):
+        error = x - jax.random.normal(key, (3,))
+        return jax.lax.scan(lambda total, e: (total + e**2 + e**4, None), jnp.float32(1), error)[0]
+
+    def callback(x):
+        assert (jax.random.normal(key, (3,)) == centre).all()
+
+    given = {"with jac": jax.value_and_grad(fun), "alone": fun, "as a float": lambda x: float(fun(x))}[form]
+    res = solve(given, jac=form == "with jac", callback=callback)
+    assert res.success and res.isolated
+    close(res.x, centre, 1e-6 if form == "with jac" else 1e-3)
+    close(solve(given, jac=form == "with jac", tol=1e-2).x, centre, 1e-2)

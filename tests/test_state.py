@@ -107,11 +107,13 @@ def test_a_warm_start_solves_the_new_problem(method):
 
 def test_a_state_that_does_not_fit_is_refused():
     state = minimize(bowl, X0, method="aadqn", gtol=0, maxiter=1).state
+    wolfe = minimize(bowl, X0, method=jaxdqn.AADQN(linesearch=ls.Wolfe()), gtol=0, maxiter=1).state
     later = {key.replace("format_2", "format_3"): value for key, value in state.items()}
     for x0, method, given, named in [
         (X0, "dqn", state, "state comes from method 'aadqn'"),
         (X0[:3], "aadqn", state, r"state does not fit.*\(4,\)"),
         (X0, jaxdqn.AADQN(linesearch=ls.Wolfe()), state, "state.*other options"),
+        (X0, jaxdqn.AADQN(linesearch=ls.Goldstein()), wolfe, "state.*linesearch is Wolfe, not Goldstein"),
         (X0, "aadqn", later, "state has format 3"),
     ]:
         with pytest.raises(ValueError, match=named):

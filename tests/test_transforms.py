@@ -149,3 +149,87 @@ def test_scale_by_dqn_follows_its_formula():
         close(update, np.clip((0.8 * mean + 0.2 * grad) / size, -2, 2), 1e-5)
     with pytest.raises(ValueError, match="b1"):
         transforms.dqn(b1=1.5)
+
+
+def test_nothing_to_update():
+    for make in ALL.values():
+        for params in ({}, {"a": None}, {"a": jnp.zeros(0)}):
+            updates, _ = make().update(params, make().init(params), params, value=0.0, value_fn=lambda _: 0.0)
+            chex.assert_trees_all_equal(updates, params)
+    parts = optax.partition({"used": optax.sgd(0.02), "unused": transforms.dqn()}, {"a": "used", "b": "used"})
+    assert loss(train(parts, start(), 300)[0]) < 1e-3
+
+
+@pytest.mark.parametrize("method", FULL_BATCH)
+def test_complex_parameters_in_each_convention(method):
+    def fun(z):
+        return jnp.sum(abs(z - (1 + 2j)) ** 2 + abs(z - (1 + 2j)) ** 4)
+
+    optimiser = FULL_BATCH[method]()
+    for first, second in [(jnp.conj, jnp.conj), (jnp.conj, jnp.asarray), (jnp.asarray, jnp.asarray)]:
+        z = jnp.array([0, 3j])
+        state = optimiser.init(z)
+        for _ in range(20):
+            value, grad = jax.value_and_grad(fun)(z)
+            updates, state = optimiser.update(
+                first(grad), state, z, value=value, grad=second(grad), value_fn=fun
+            )
+            z = optax.apply_updates(z, updates)
+        close(z, [1 + 2j] * 2, 1e-6)
+
+
+# The arguments of `optax.lbfgs`, by position.
+LBFGS_ARGUMENTS = {
+    "a rate": (0.5, 10),
+    "a schedule from 0": (optax.linear_schedule(0, 1, 5),),
+    "no scaling": (None, 4, False),
+    "zoom": (None, 10, True, optax.scale_by_zoom_linesearch(20)),
+    "backtracking": (None, 10, True, optax.scale_by_backtracking_linesearch(20, store_grad=True)),
+    "no search": (0.3, 10, True, None),
+}
+
+
+@pytest.mark.parametrize("case", LBFGS_ARGUMENTS)
+@pytest.mark.parametrize("method", FULL_BATCH)
+def test_the_arguments_of_optax_lbfgs(method, case):
+    params, _ = train(FULL_BATCH[method](*LBFGS_ARGUMENTS[case]), start(), 200, cached=case != "no search")
+    assert loss(params) < 1e-10
+
+
+def test_without_a_search_the_steps_are_those_of_optax():
+    """In one variable both methods take the secant step. Neither needs the loss."""
+
+    def steps(optimiser):
+        x = jnp.array([3.0 + 1j])
+        state = optimiser.init(x)
+        for _ in range(4):
+            updates, state = optimiser.update(0.7 * (x - 1), state, x)
+            yield (x := optax.apply_updates(x, updates))
+
+    for rate in (None, 0.5):
+        close(
+            *(list(steps(make(rate, linesearch=None))) for make in (transforms.diagonal_lbfgs, optax.lbfgs)),
+            1e-12,
+        )
+
+
+def test_the_rate_is_the_first_trial_and_can_be_injected():
+    def first_step(rate):
+        state.hyperparams["learning_rate"] = jnp.asarray(rate)
+        return update(state)
+
+    optimiser = optax.inject_hyperparams(transforms.diagonal_lbfgs)(1.0, 3, False, jaxdqn.linesearch.Armijo())
+    x = jnp.array([1.0, 2])
+    state = optimiser.init(x)
+    update = jax.jit(lambda state: optimiser.update(x, state, x, value_fn=lambda x: x @ x / 2)[0])
+    close([first_step(rate) for rate in (0.0, 0.25)], [0 * x, -0.25 * x], 1e-12)
+    with pytest.raises(ValueError, match="static_args='memory_size'"):
+        jax.jit(optimiser.init)(x)
+
+
+@pytest.mark.parametrize(
+    "options", [{"learning_rate": -1}, {"memory_size": 0}, {"scale_init_precond": 1}, {"linesearch": "zoom"}]
+)
+def test_invalid_arguments_are_named(options):
+    with pytest.raises((TypeError, ValueError), match=next(iter(options))):
+        transforms.diagonal_lbfgs(**options)

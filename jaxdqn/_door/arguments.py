@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from .._checks import is_traced
 from .errors import EXPLAINED, explained
 from .skeleton import Skeleton, is_array, split
 
@@ -81,12 +83,12 @@ def _readings(tree: Any) -> Iterator[tuple[list[Any], Skeleton]]:
     traced_kinds = [(True, False), *[(False, False)] * has_floats, *[(True, True)] * has_integers]
     for floats, integers in traced_kinds:
 
-        def is_traced(leaf: Any, in_module: bool, floats: bool = floats, integers: bool = integers) -> bool:
+        def picks(leaf: Any, in_module: bool, floats: bool = floats, integers: bool = integers) -> bool:
             if is_integer(leaf):
                 return integers and (is_array(leaf) or not in_module)
             return is_array(leaf) or (floats and isinstance(leaf, float | complex) and not in_module)
 
-        operands, skeleton = split(tree, is_traced)
+        operands, skeleton = split(tree, picks)
         yield list(map(private_copy, operands)), skeleton
 
 
@@ -101,6 +103,26 @@ def check_range(tree: Any, name: str) -> None:
         if isinstance(leaf, np.ndarray | np.generic) and (fault := _fault(leaf)):
             where = name + jax.tree_util.keystr(jax.tree.leaves_with_path(tree)[index][0])
             raise ValueError(f"{where} holds {fault}")
+
+
+def check_tables_kept_whole(arguments: Skeleton, constants: list[Any]) -> None:
+    """A table that is passed as it is may hold large integers, unless the function hands them to JAX."""
+    for table in (slot.value for slot in arguments.slots if slot and is_table(slot.value)):
+        columns = (
+            [column for _, column in table.items()]
+            if np.ndim(table) == 2 and hasattr(table, "items")
+            else [table]
+        )
+        for column in map(np.asarray, columns):
+            if column.dtype.kind in "iu" and (fault := _fault(column)):
+                wrapped = column.astype(jax.dtypes.canonicalize_dtype(column.dtype))
+                known = (
+                    each
+                    for each in constants
+                    if not is_traced(each) and jnp.issubdtype(each.dtype, jnp.number)
+                )
+                if any(np.isin(wrapped[wrapped != column].astype(each.dtype), each).any() for each in known):
+                    raise ValueError(f"a table in args holds {fault}")
 
 
 def _fault(array: Any) -> str | None:

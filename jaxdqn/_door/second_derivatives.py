@@ -13,13 +13,15 @@ _BYTES_AT_ONCE = 2**22  # in the largest array of a block of products, so that i
 def _hides_curvature(jaxpr: Any) -> bool:
     """Whether `stop_gradient` cuts the gradient off from x, so that its derivative would be wrong.
 
-    It is harmless on the maximum that a softmax subtracts, and on the matrix that a linear solve factorises.
+    It is harmless on the maximum that a softmax subtracts, on the matrix that a linear solve factorises, and
+    in a function whose derivative comes from a rule.
     """
     solves = any(equation.primitive.name == "custom_linear_solve" for equation in jaxpr.eqns)
     return any(
         (equation.primitive.name == "stop_gradient" and not solves)
         or any(map(_hides_curvature, inner(equation)))
         for equation in downstream(jaxpr, jaxpr.invars, barriers=["reduce_max"])
+        if equation.primitive.name != "custom_jvp_call"
     )
 
 

@@ -12,6 +12,7 @@ from jax import Array
 from .._checks import is_traced
 from .._control import inside_shard_map, vary, varying_axes
 from . import modes
+from .arguments import check_tables_kept_whole
 from .fingerprint import RuleHoldsTracerError
 from .layout import Layout
 from .program import Constants, lift
@@ -89,6 +90,7 @@ def trace(
     has_integers = any(slot and isinstance(slot.value, int) for slot in function.arguments.slots)
     try:
         program, constants = lift(traced, structure, len(x0), any_slice=has_integers)
+        check_tables_kept_whole(function.arguments, constants.arrays)
         return Source(program, function.jac is not None, axes), constants
     except RuleHoldsTracerError:
         pass
