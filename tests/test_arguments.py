@@ -46,7 +46,7 @@ def test_python_integers_are_python_integers():
 
 def test_numbers_serve_both_as_arrays_and_as_plain_numbers():
     close(value_seen(lambda n, a: n.astype(float) + a[None].sum(), 3, 0.5), 3.5, 0)
-    close(value_seen(lambda n, a: len(range(n)) + (math.sqrt(a) if a > 0 else 0), 3, 4.0), 5, 0)
+    close(value_seen(lambda n, a: len(range(n)) + (math.sqrt(a) if a > 0 else 0), 3, np.float32(4)), 5, 0)
     close(value_seen(lambda y: y.at[0].set(2).sum(), np.ones(2)), 3, 0)
 
 

@@ -5,6 +5,7 @@ import gc
 import types
 import weakref
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -151,7 +152,7 @@ def test_a_python_integer_that_indexes_compiles_once():
     assert not compiled
 
 
-@pytest.mark.parametrize("kind", ["jvp", "vjp"])
+@pytest.mark.parametrize("kind", ["jvp", "vjp", "equinox", "on relu"])
 def test_a_change_in_a_custom_rule_is_seen(kind):
     shift = {"of the gradient": 0.0}
 
@@ -161,6 +162,12 @@ def test_a_change_in_a_custom_rule_is_seen(kind):
     if kind == "jvp":
         square = jax.custom_jvp(square)
         square.defjvps(lambda tangent, _, x: (2 * x + shift["of the gradient"]) * tangent)
+    elif kind == "on relu":
+        square = jax.custom_jvp(jax.nn.relu)
+        square.defjvps(lambda tangent, _, x: (2 * x + shift["of the gradient"]) * tangent)
+    elif kind == "equinox":
+        square = eqx.filter_custom_jvp(square)
+        square.def_jvp(lambda x, tangent: (x[0] ** 2, (2 * x[0] + shift["of the gradient"]) * tangent[0]))
     else:
         square = jax.custom_vjp(square)
         square.defvjp(lambda x: (x**2, x), lambda x, weight: ((2 * x + shift["of the gradient"]) * weight,))

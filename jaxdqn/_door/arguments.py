@@ -1,5 +1,6 @@
 """Read `args`. Arrays are traced; for Python numbers and tables there is more than one way."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -76,20 +77,25 @@ def _readings(tree: Any) -> Iterator[tuple[list[Any], Skeleton]]:
     first traced, which needs no compiling for a new value even inside a custom derivative.
     """
     leaves = jax.tree.leaves(tree)
-    has_floats, has_integers = (
-        any(type(leaf) in (float, complex) for leaf in leaves),
-        any(map(is_integer, leaves)),
-    )
-    traced_kinds = [(True, False), *[(False, False)] * has_floats, *[(True, True)] * has_integers]
-    for floats, integers in traced_kinds:
-
-        def picks(leaf: Any, in_module: bool, floats: bool = floats, integers: bool = integers) -> bool:
-            if is_integer(leaf):
-                return integers and (is_array(leaf) or not in_module)
-            return is_array(leaf) or (floats and isinstance(leaf, float | complex) and not in_module)
-
-        operands, skeleton = split(tree, picks)
+    choices = [
+        (_is_float,),
+        *[()] * any(map(_is_float, leaves)),
+        *[(_is_float, is_integer)] * any(map(is_integer, leaves)),
+    ]
+    for traced_numbers in choices:
+        operands, skeleton = split(tree, functools.partial(_is_operand, traced_numbers))
         yield list(map(private_copy, operands)), skeleton
+
+
+def _is_float(leaf: Any) -> bool:
+    return isinstance(leaf, float | complex | np.inexact)
+
+
+def _is_operand(traced_numbers: Any, leaf: Any, in_module: bool) -> bool:
+    """A module's Python numbers are its settings."""
+    if not (_is_float(leaf) or is_integer(leaf)):
+        return is_array(leaf)
+    return any(is_kind(leaf) for is_kind in traced_numbers) and (is_array(leaf) or not in_module)
 
 
 def private_copy(leaf: Any) -> Any:

@@ -6,7 +6,7 @@ import hashlib
 import os
 import types
 import weakref
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -15,18 +15,23 @@ import numpy as np
 from jax.extend.core import Literal
 
 from .._checks import is_traced
-from .jaxprs import RULES, bind, is_jaxpr
+from .jaxprs import RULES, bind, is_jaxpr, nested
 from .skeleton import Static
 
 _PLAIN = {int, bool, str, type(None)}
-_LIBRARIES = os.path.dirname(jax.__file__), os.path.dirname(os.path.dirname(__file__))
+_JAX = os.path.dirname(jax.__file__) + os.sep
+_LIBRARIES = _JAX, os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 # JAX keeps the jaxpr of a jitted function, so its key is worth keeping for as long.
-_known: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
+_known: dict[bool, Any] = {with_rules: weakref.WeakKeyDictionary() for with_rules in (False, True)}
 
 
 class RuleHoldsTracerError(Exception):
     """A custom derivative closes over a traced value, so it works only within the trace that made it."""
+
+
+class RuleNeedsContextError(Exception):
+    """What a custom derivative does depends on which of its inputs move, as with Equinox's."""
 
 
 def is_library(filename: str | None) -> bool:
@@ -78,8 +83,8 @@ def _is_local(value: Any) -> bool:
 
 
 def _of_jaxpr(closed: Any, with_rules: bool) -> Hashable:
-    if with_rules and closed in _known:
-        return _known[closed]
+    if (known := _known[with_rules].get(closed)) is not None:
+        return known
     jaxpr = getattr(closed, "jaxpr", closed)
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     numbers = {variable: number for number, variable in enumerate(inputs)}
@@ -95,39 +100,74 @@ def _of_jaxpr(closed: Any, with_rules: bool) -> Hashable:
         parts += of_operation(equation, with_rules), read(equation.invars)
         for variable in equation.outvars:
             numbers[variable] = len(numbers)
-    key = Hashed((*parts, read(jaxpr.outvars)))
-    if with_rules:
-        _known[closed] = key
+    key = _known[with_rules][closed] = Hashed((*parts, read(jaxpr.outvars)))
     return key
 
 
 def _of_rule(equation: Any) -> Hashable:
-    """A custom derivative is a Python function that JAX has yet to call, so call it, and see what it does."""
-    types_ = [atom.aval for atom in equation.invars]
-    closed_over = equation.params["num_consts"]
-    moving = [
-        i for i, each in enumerate(types_) if i >= closed_over and jnp.issubdtype(each.dtype, jnp.inexact)
-    ]
+    """A custom derivative is a Python function that JAX has yet to call, so call it and see what it does."""
+    if name := _jax_own_rule(equation):
+        return name
+    if equation.params["symbolic_zeros"]:
+        raise RuleNeedsContextError
+    inputs = [atom.aval for atom in equation.invars]
+    moves = [index >= equation.params["num_consts"] for index in range(len(inputs))]
+    forward = equation.primitive.name == "custom_jvp_call"
+    return of_derivative(functools.partial(bind, equation), inputs, moves, forward, refusal=type)
 
-    def derivative(inputs: list[Any], tangents: list[Any]) -> Any:
+
+def _jax_own_rule(equation: Any) -> str | None:
+    """Name a rule of JAX's own mathematics, as in softplus. It cannot change, and tracing takes time."""
+    if equation.primitive.name != "custom_jvp_call":
+        return None
+    body = equation.params["call_jaxpr"].jaxpr
+    rule: Any = getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", None)
+    filename = getattr(rule, "func_filename", None) or ""
+    if not filename.startswith(_JAX) or "control_flow" in filename:
+        return None
+    if not filename.endswith("custom_derivatives.py"):
+        return str(rule.func_src_info)
+    # `defjvps` hides where its rules come from. A user's rule for JAX's relu would wrap relu's own.
+    named = body.debug_info.func_name in ("relu", "relu6") and body.debug_info.func_filename.startswith(_JAX)
+    wraps = any(each.primitive.name in RULES for each in nested(body.eqns))
+    return body.debug_info.func_name if named and not wraps else None
+
+
+def of_derivative(
+    function: Callable[[list[Any]], Any],
+    types_: list[Any],
+    moves: list[bool],
+    forward: bool = False,
+    refusal: Callable[[Exception], Hashable] = lambda _: object(),
+) -> Hashable:
+    """Return the key of the derivative by the inputs that move, or `refusal(error)` if there is none."""
+    moving = [index for index, flag in enumerate(moves) if flag and _is_inexact(types_[index])]
+
+    def derivative(inputs: list[Any]) -> Any:
         def call(*moved: Any) -> list[Any]:
             given = dict(zip(moving, moved, strict=True))
-            outputs = bind(equation, [given.get(index, each) for index, each in enumerate(inputs)])
-            return [each for each in outputs if jnp.issubdtype(each.dtype, jnp.inexact)]
+            outputs = function([given.get(index, each) for index, each in enumerate(inputs)])
+            return list(filter(_is_inexact, jax.tree.leaves(outputs)))
 
         primals = [inputs[index] for index in moving]
-        if equation.primitive.name == "custom_jvp_call":
-            return jax.jvp(call, primals, tangents)
+        if forward:
+            return jax.jvp(call, primals, primals)
         outputs, pull_back = jax.vjp(call, *primals)
         return outputs, pull_back(outputs)
 
     try:
-        traced = jax.make_jaxpr(derivative)(types_, [types_[index] for index in moving])
+        traced = jax.make_jaxpr(derivative)(types_)
     except jax.errors.UnexpectedTracerError as error:
         raise RuleHoldsTracerError from error
-    except Exception as error:  # a rule may refuse, and with symbolic zeros for some of its inputs only
-        return object() if equation.params["symbolic_zeros"] else type(error)
+    except Exception as error:  # a rule may raise anything
+        return refusal(error)
     return _of_jaxpr(traced, False)
+
+
+def _is_inexact(value: Any) -> bool:
+    return bool(
+        jnp.issubdtype(jnp.result_type(value) if isinstance(value, int | float) else value.dtype, jnp.inexact)
+    )
 
 
 class Hashed:

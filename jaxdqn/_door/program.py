@@ -112,7 +112,8 @@ def _name(dtype: np.dtype) -> str:
     return dtype.name
 
 
-_lifted: weakref.WeakKeyDictionary[Any, tuple[_Block, list[Any]]] = weakref.WeakKeyDictionary()
+# JAX keeps the jaxpr of a jitted function, so its block is worth keeping for as long.
+_lifted: dict[bool, Any] = {see_rules: weakref.WeakKeyDictionary() for see_rules in (False, True)}
 
 
 class _Lifter:
@@ -183,11 +184,10 @@ class _Lifter:
             self._add(operation.run, fingerprint.of_operation(equation, self._see_rules), inputs)
 
     def _body(self, jaxpr: Any) -> tuple[_Block, list[Any]]:
-        if not self._see_rules:
-            return _Lifter(False, set()).lift(jaxpr)
-        if jaxpr not in _lifted:
-            _lifted[jaxpr] = _Lifter(True, set()).lift(jaxpr)
-        return _lifted[jaxpr]
+        known = _lifted[self._see_rules]
+        if jaxpr not in known:
+            known[jaxpr] = _Lifter(self._see_rules, set()).lift(jaxpr)
+        return known[jaxpr]
 
 
 class _Operation(NamedTuple):

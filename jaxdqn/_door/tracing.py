@@ -1,7 +1,7 @@
 """Trace the user's objective as it is now. Every call does, so none can solve an earlier problem."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,10 +12,10 @@ from jax import Array
 from .._checks import is_traced
 from .._control import inside_shard_map, vary, varying_axes
 from . import modes
-from .arguments import check_tables_kept_whole
-from .fingerprint import RuleHoldsTracerError
+from .arguments import check_tables_kept_whole, is_integer
+from .fingerprint import RuleHoldsTracerError, RuleNeedsContextError, of_derivative
 from .layout import Layout
-from .program import Constants, lift
+from .program import Constants, Program, lift
 from .skeleton import Skeleton, is_array
 
 Leaves = list[Any]
@@ -68,6 +68,7 @@ class Source:
     axes: frozenset[str] = frozenset()  # of a `shard_map`, over which each shard has a solve of its own
     first_order: bool = False  # JAX must not differentiate the gradient
     live: bool = False  # the program is the user's function itself
+    rules: Hashable = None  # a key for the custom derivatives that the program's own does not show
 
 
 def trace(
@@ -87,21 +88,37 @@ def trace(
         if any(axes - varying_axes(leaf) for leaf in x0):
             traced, structure = to_jaxpr(function, types_of(layout, x0, axes), operands)
 
-    has_integers = any(slot and isinstance(slot.value, int) for slot in function.arguments.slots)
+    has_integers = any(slot and is_integer(slot.value) for slot in function.arguments.slots)
     try:
-        program, constants = lift(traced, structure, len(x0), any_slice=has_integers)
-        check_tables_kept_whole(function.arguments, constants.arrays)
-        return Source(program, function.jac is not None, axes), constants
-    except RuleHoldsTracerError:
-        pass
-    # Such a rule must be applied within the trace that makes it.
-    whole = function if function.jac is not None else functools.partial(with_gradient, function)
-    traced, structure = to_jaxpr(whole, types_of(layout, x0, axes), operands)
-    program, constants = lift(traced, structure, len(x0), see_rules=False)
-    if any(map(is_traced, jax.tree.leaves((x0, operands, constants)))):
-        # A derivative of the solve would use rules that the key does not show, so nothing may equal this.
-        return Source(functools.partial(program), True, axes), constants
-    return Source(program, True, axes, first_order=True), constants
+        program, constants, rules = _lift_with_rules(traced, structure, len(x0), operands, has_integers)
+        source = Source(program, function.jac is not None, axes, rules=rules)
+    except RuleHoldsTracerError:  # such a rule must be applied within the trace that makes it
+        whole = function if function.jac is not None else functools.partial(with_gradient, function)
+        program, constants = lift(
+            *to_jaxpr(whole, types_of(layout, x0, axes), operands), len(x0), see_rules=False
+        )
+        # A derivative of the solve would use rules that no key shows, so then nothing may equal this source.
+        moves = any(map(is_traced, jax.tree.leaves((x0, operands, constants))))
+        source = Source(program, True, axes, first_order=not moves, rules=object() if moves else None)
+    check_tables_kept_whole(function.arguments, constants.arrays)
+    return source, constants
+
+
+def _lift_with_rules(
+    traced: Any, structure: Any, variables: int, operands: Leaves, any_slice: bool
+) -> tuple[Program, Constants, Hashable]:
+    try:
+        return *lift(traced, structure, variables, any_slice), None
+    except RuleNeedsContextError:
+        program, constants = lift(traced, structure, variables, any_slice, see_rules=False)
+    values, shape = jax.tree.flatten(constants)
+    inputs = [variable.aval for variable in traced.jaxpr.invars]
+    moves = [*[True] * variables, *map(is_traced, [*jax.tree.leaves(operands), *values])]
+
+    def call(given: Leaves) -> Any:
+        return program(jax.tree.unflatten(shape, given[len(inputs) :]), given[: len(inputs)])
+
+    return program, constants, of_derivative(call, [*inputs, *map(jax.typeof, values)], moves)
 
 
 def to_jaxpr(function: Callable[..., Any], *inputs: Any) -> tuple[Any, Any]:
