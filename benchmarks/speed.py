@@ -8,7 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import psutil
 from jax import Array
+from jax.experimental.ode import odeint
 
 import jaxdqn
 from jaxdqn import problems
@@ -67,19 +69,56 @@ def first_calls() -> Iterator[list[Any]]:
         yield [name, *(f"{each:.2f} ({each / peer:.2f}x)" for each in seconds), f"{peer:.2f}"]
 
 
-def eager_overhead() -> float:
-    def solve(x0: Array) -> jaxdqn.Result:
-        return jaxdqn.minimize(rosenbrock, x0, maxiter=3)
+def median_seconds(function: Callable[[], Any], repeats: int) -> float:
+    def once() -> float:
+        began = time.perf_counter()
+        jax.block_until_ready(function())
+        return time.perf_counter() - began
 
-    def median_seconds(function: Callable[[Array], jaxdqn.Result], x0: Array) -> float:
-        times = []
-        for _ in range(2000):
-            began = time.perf_counter()
-            function(x0).x.block_until_ready()
-            times.append(time.perf_counter() - began)
-        return float(np.median(times))
+    once()
+    return float(np.median([once() for _ in range(repeats)]))
 
-    return median_seconds(solve, jnp.zeros(4)) - median_seconds(jax.jit(solve), jnp.zeros(4))
+
+def eager_calls() -> Iterator[list[Any]]:
+    inputs = np.linspace(-1, 1, 200).reshape(50, 4)
+
+    def network(weights: list[Array]) -> Array:
+        return jnp.mean(functools.reduce(lambda h, w: jax.nn.relu(h @ w), weights, inputs) ** 2)
+
+    def through_ode(rates: Array) -> Array:
+        return jnp.sum(odeint(lambda y, _, k: -k * y, jnp.ones(2), jnp.arange(3.0), rates) ** 2)
+
+    def row(name: str, fun: Callable[..., Array], x0: Any, repeats: int) -> list[Any]:
+        def solve(x0: Any) -> jaxdqn.Result:
+            return jaxdqn.minimize(fun, x0, maxiter=3)
+
+        jitted = jax.jit(solve)
+        extra = median_seconds(lambda: solve(x0), repeats) - median_seconds(lambda: jitted(x0), repeats)
+        trace = median_seconds(lambda: jax.make_jaxpr(jax.value_and_grad(lambda x: fun(x)))(x0), repeats)
+        return [name, report.milliseconds(extra), report.milliseconds(trace), f"{extra / trace:.2f}x"]
+
+    yield row("Rosenbrock, n = 4", rosenbrock, jnp.zeros(4), 500)
+    yield row("The same, jitted", jax.jit(rosenbrock), jnp.zeros(4), 500)
+    yield row("Five ReLU layers", network, [jnp.ones((4, 4))] * 5, 200)
+    yield row("Through odeint", through_ode, jnp.ones(2), 30)
+
+
+def sweep() -> Iterator[list[Any]]:
+    """Each call gets a new function, with its own penalty and its own 4 MB of data."""
+    compiled: list[str] = []
+    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compiled.append(event))
+    rng = np.random.default_rng(0)
+
+    def solve(penalty: float) -> float:
+        design, began = rng.normal(size=(10_000, 50)), time.perf_counter()
+        res = jaxdqn.minimize(lambda w: jnp.mean((design @ w - 1) ** 2) + penalty * w @ w, np.zeros(50))
+        assert res.success
+        return time.perf_counter() - began
+
+    for first, last in ((1, 1), (2, 10), (11, 50), (51, 100)):
+        seconds = np.median([solve(0.1 * index) for index in range(first, last + 1)])
+        count = sum(event.endswith("backend_compile_duration") for event in compiled)
+        yield [last, count, report.milliseconds(seconds), f"{psutil.Process().memory_info().rss / 1e6:.0f}"]
 
 
 def per_iteration(method: str, n: int) -> tuple[float, float]:
@@ -122,7 +161,9 @@ def main() -> None:
     report.table("Run time", header, run_times())
     header = ["Problem", "auto, with gtol", "auto, default test", "aadqn, with gtol", "optax.lbfgs"]
     report.table("First call, in seconds", header, first_calls())
-    print(f"A warm eager call adds {eager_overhead() * 1e6:.0f} µs to the jitted one.\n")
+    header = ["Objective", "Beyond a jitted call, ms", "One trace with its gradient, ms", "Ratio"]
+    report.table("A warm eager call", header, eager_calls())
+    report.table("A sweep of fresh functions", ["Calls", "Compilations", "ms a call", "Resident MB"], sweep())
     header = ["Method", "ms at 1e6", "ms at 1e7", "Growth", "Array copies' time", "Peak vectors"]
     report.table("One iteration on TRIDIA, with the objective", header, scaling())
 

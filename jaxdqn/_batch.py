@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 
 from . import _lanes
 from ._checks import check_count, check_flag
-from ._control import sealed
 from ._door import modes
 from ._door.arguments import as_arguments
 from ._door.batch_axes import Batch
@@ -149,5 +148,5 @@ def _solve_locally(
     def solve(problems: Problem) -> Outcome:
         return _lanes.solve_all(task, functools.partial(batch.pick, problems), count, width, keep_state)
 
-    outcomes = sealed(solve)(constant(problems))
+    outcomes = task.objective.sealed(solve)(constant(problems))
     return jax.vmap(task.present, in_axes=(batch.in_axes(problems), 0))(problems, outcomes)

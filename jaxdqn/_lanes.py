@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._control import inside_shard_map, sealed, select, vary
+from ._control import inside_shard_map, select, vary
 from ._door.batch_axes import Batch
 from ._door.jaxprs import largest_array
 from ._door.problem import Problem
@@ -44,7 +44,7 @@ def solve_one(task: Task, problem: Problem) -> Outcome:
     # A queue would gather a sharded batch, and would reorder what the host sees.
     watched = task.plan.progress or task.plan.listener is not None
     may_queue = not (jax.device_count() > 1 or inside_shard_map() or watched)
-    outcome: Outcome = sealed(alone, together if may_queue else None)(constant(problem))
+    outcome: Outcome = task.objective.sealed(alone, together if may_queue else None)(constant(problem))
     return outcome
 
 

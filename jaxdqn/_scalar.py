@@ -14,7 +14,7 @@ from . import _interval
 from . import _vector as vec
 from ._check.schedule import Pause
 from ._checks import check_callable, check_choice, is_traced
-from ._control import any_lane, repeat_while, sealed, select
+from ._control import any_lane, repeat_while, select
 from ._curvature.newton import SecondDerivative
 from ._door import modes
 from ._door.errors import explained, refusing_scipy_habits
@@ -211,7 +211,7 @@ class _ScalarTask(Task):
 
 def _solve(plan: Plan, problem: Problem) -> Result:
     task = _ScalarTask(plan, problem)
-    run = sealed(lambda problem: task.finish(problem, plan.progress))(constant(problem))
+    run = task.objective.sealed(lambda problem: task.finish(problem, plan.progress))(constant(problem))
     if plan.method.name not in _PERIODS and problem.extra is not None:
         (low, high), x0 = problem.extra, problem.x0[0]
         valid = (low < x0) & (x0 < high) & jnp.isfinite(high - low)

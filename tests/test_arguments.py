@@ -179,6 +179,13 @@ def test_scipys_habits_get_the_line_to_write(options, line):
         minimize(bowl, 0.0, (), "BFGS")
 
 
+def test_an_objective_may_name_a_vmap_axis():
+    def solve(x0):
+        return minimize_scalar(lambda x: (x - jax.lax.axis_index("row")) ** 2, x0, gtol=1e-5).x
+
+    close(jax.vmap(solve, axis_name="row")(jnp.ones(3)), [0, 1, 2], 1e-5)
+
+
 def test_only_a_models_parameters_move():
     inputs = jnp.linspace(1, 2, 6)[:, None]
     model = nnx.BatchNorm(1, use_running_average=True, rngs=nnx.Rngs(0))

@@ -1,4 +1,4 @@
-"""What is exported must keep working, so it is pinned. Add to api.txt; never change or remove a line."""
+"""What is exported must keep working, so it is pinned. A line of api.txt may only come to accept more."""
 
 import dataclasses
 import enum

@@ -1,6 +1,7 @@
 """The objective and its gradient, as a function of one vector and of explicit data."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from jax import Array
 from jax.experimental import checkify
 
 from .. import _vector as vec
+from .._control import sealed
 from .._hessian.oracle import restrict
 from .._protocol import Point
 from .._vector import Vector
@@ -71,6 +73,14 @@ class Objective:
     def outputs(self, data: Data, x: Vector) -> Outputs:
         """Unlike those that come with the gradient, these keep their custom derivatives."""
         return self.source.program(data.constants, self.layout.unpack(data.complete(x)), data.operands)[0]
+
+    def sealed(
+        self, solve: Callable[[Any], Any], rule: Callable[..., Any] | None = None
+    ) -> Callable[[Any], Any]:
+        """As `_control.sealed`, unless f uses the name of a `vmap` axis, which that would hide from it."""
+        effects = () if self.traced is None else self.traced.effects
+        named = any(type(effect).__name__ == "NamedAxisEffect" for effect in effects)
+        return solve if named else sealed(solve, rule)
 
     def show_to_checkify(self, data: Data, start: Vector, end: Vector) -> None:
         """`checkify` cannot see into the solve, so evaluate outside it. Otherwise this code is dropped."""

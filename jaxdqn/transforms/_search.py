@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 from .. import _vector as vec
-from .._control import sealed, select, vary
+from .._control import select, vary
 from .._door import modes
 from .._door.arguments import first_accepted
 from .._door.compiled import compiled
@@ -132,7 +132,7 @@ def _update(setup: Setup, source: Source, layout: Layout, inputs: _Inputs) -> An
     x = layout.pack(jax.tree.leaves(inputs.params))
     objective = Objective.of(source, layout, inputs.data, vary(x, source.axes), "value_fn")
     objective.show_to_checkify(inputs.data, x, x)
-    return sealed(lambda inputs: _iterate(setup, objective, inputs))(inputs)
+    return objective.sealed(lambda inputs: _iterate(setup, objective, inputs))(inputs)
 
 
 def _iterate(setup: Setup, objective: Objective, inputs: _Inputs) -> tuple[Any, FullBatchState]:
