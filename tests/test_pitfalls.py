@@ -14,7 +14,7 @@ from support import METHODS, close, rosenbrock
 
 import jaxdqn
 from jaxdqn import Status
-from jaxdqn._door import compiled
+from jaxdqn._door.compiled import compiled
 
 
 @jax.custom_jvp
@@ -120,6 +120,7 @@ def any_case(x, index):
     return jax.lax.switch(index, [case[0] for case in CASES.values()], x)
 
 
+@jax.jit
 def with_gradient(x, index):
     """This compiles far sooner than the gradient of the whole switch."""
     return jax.lax.switch(index, [jax.value_and_grad(case[0]) for case in CASES.values()], x)
@@ -157,7 +158,7 @@ def solver(request):
         yield functools.partial(solve_alone, "auto", fun=with_a_callback)
     else:
         yield solve_in_batch if request.param == "batch" else functools.partial(solve_alone, request.param)
-    compiled._kept.cache_clear()  # together the programs would exceed Linux's limit on memory mappings
+    compiled.cache_clear()  # together the programs would exceed Linux's limit on memory mappings
 
 
 @pytest.fixture

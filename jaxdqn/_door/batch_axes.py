@@ -2,6 +2,8 @@
 
 import itertools
 import math
+import numbers
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -11,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import modes
-from .arguments import is_table, tables_as_arrays
+from .arguments import tables_as_arrays
 from .problem import Problem
 from .skeleton import Skeleton
 
@@ -105,20 +107,27 @@ def _example(leaf: Any, axis: int) -> Any:
     )
 
 
-def with_mapped_tables_as_arrays(args: tuple[Any, ...], in_axes: Any) -> tuple[Any, ...]:
-    """Passed as it is, a table could not be split among the problems."""
-    if not any(map(is_table, jax.tree.leaves(args))):
-        return args
+def with_mapped_inputs_as_arrays(args: tuple[Any, ...], in_axes: Any) -> tuple[Any, ...]:
+    """Passed as it is, a table or a number would be shared by the problems, whatever its axis."""
+
+    def as_arrays(axis: Any, part: Any) -> Any:
+        if axis is None:
+            return part
+        for leaf in jax.tree.leaves(part, is_leaf=callable):
+            if isinstance(leaf, numbers.Number) and not isinstance(leaf, bool):
+                _checked_axis(axis, leaf)
+        return tables_as_arrays(part)
+
+    axes = tuple(in_axes[1:]) if isinstance(in_axes, tuple | list) else in_axes
+    flat, structure = jax.tree.flatten(axes, is_leaf=lambda axis: axis is None)
     try:
-        converted: tuple[Any, ...] = jax.tree.map(
-            lambda axis, part: part if axis is None else tables_as_arrays(part),
-            tuple(in_axes[1:]) if isinstance(in_axes, tuple | list) else in_axes,
-            args,
-            is_leaf=lambda axis: axis is None,
-        )
+        parts = structure.flatten_up_to(args)  # type: ignore[attr-defined]
     except ValueError:  # `find_batch` says what is wrong with in_axes
         return args
-    return converted
+    converted = list(map(as_arrays, flat, parts))
+    return (
+        args if all(map(operator.is_, converted, parts)) else tuple(jax.tree.unflatten(structure, converted))
+    )
 
 
 def find_batch(variables: Skeleton, arguments: Skeleton, problem: Problem, in_axes: Any) -> Batch:

@@ -14,7 +14,7 @@ from .._methods.options import resolve
 from .._result import Result
 from . import checkpoint, model_state, modes
 from .arguments import as_arguments, first_accepted, private_copy, tables_as_arrays
-from .batch_axes import Batch, find_batch, with_mapped_tables_as_arrays
+from .batch_axes import Batch, find_batch, with_mapped_inputs_as_arrays
 from .layout import Layout, may_be_sharded
 from .problem import Plan, Problem
 from .program import Constants
@@ -94,7 +94,7 @@ def prepare(
         plan, constants = trace_one(problem) if batch is None else batch.on_example(trace_one, problem)
         return Request(plan, problem._replace(constants=constants), function, batch)
 
-    versions = [with_mapped_tables_as_arrays(args, in_axes), args] if batched else [args]
+    versions = [with_mapped_inputs_as_arrays(args, in_axes), args] if batched else [args]
     return first_accepted(read, versions, "fun", "args")
 
 
