@@ -112,7 +112,7 @@ def sweep() -> Iterator[list[Any]]:
     def solve(penalty: float) -> float:
         design, began = rng.normal(size=(10_000, 50)), time.perf_counter()
         res = jaxdqn.minimize(lambda w: jnp.mean((design @ w - 1) ** 2) + penalty * w @ w, np.zeros(50))
-        assert res.success
+        assert int(res.status) == jaxdqn.Status.CONVERGED
         return time.perf_counter() - began
 
     for first, last in ((1, 1), (2, 10), (11, 50), (51, 100)):
