@@ -123,7 +123,8 @@ def _with_hess(request: Request, hess: Callable[..., Any]) -> Request:
     function = dataclasses.replace(request.function, fun=hess, jac=None, has_aux=False)
     with explained("hess"):
         source, constants = trace(function, plan.layout, problem.x0, problem.operands, problem.limits)
-    plan = dataclasses.replace(plan, method=plan.method._replace(hess=source))
+    own = dataclasses.replace(plan.source, reusable=plan.source.reusable and source.reusable)
+    plan = dataclasses.replace(plan, source=own, method=plan.method._replace(hess=source))
     return request._replace(plan=plan, problem=problem._replace(extra=constants))
 
 

@@ -31,7 +31,10 @@ def value_seen(of, *args):
 
 def test_python_integers_are_python_integers():
     close(value_seen(lambda n: 10**-n, 3), 1e-3, 1e-9)
-    close(value_seen(lambda n: float(n * n), 100_000), 1e10, 1e-6)
+    close(value_seen(lambda n: n * n, 100_000), 1e10, 1e-6)
+    close(value_seen(lambda n: 10**-n, np.int64(3)), 1e-3, 1e-9)
+    with pytest.raises(OverflowError, match=r"float\(n \* n\)"):
+        value_seen(lambda n: jnp.ones(()) * n**3 + len(range(n)), 100_000)
     close(value_seen(lambda a, b: a - b, 1_700_000_000_005, 1_700_000_000_000), 5, 0)
     close(
         value_seen(lambda options: len(range(options["n"])) + isinstance(options["n"], int), {"n": 3}), 4, 0

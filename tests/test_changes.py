@@ -178,6 +178,22 @@ def test_a_change_in_a_custom_rule_is_seen(kind):
         assert bool(compiled) == compiles
 
 
+@pytest.mark.parametrize("front", ["minimize", "grad"])
+def test_no_kept_program_or_failed_trace_hides_a_change_in_place(front):
+    """JAX reuses its float32 copy of a NumPy array for as long as anything holds that copy."""
+    centre = np.zeros(1)
+    distance = jax.custom_vjp(lambda x: jnp.sum((x - centre) ** 2))
+    distance.defvjp(lambda x: (distance(x), x), lambda x, weight: (jnp.sum(2 * (x - centre)) * weight,))
+
+    def fun(x, weight):
+        return distance(x) * (weight if weight > 0 else 1)  # fails on a traced weight
+
+    for centre[0] in (1, 2):
+        with compilations() as compiled:
+            close(FRONT_ENDS[front](fun, (2.0,)), centre[0], 1e-3)
+    assert not compiled or front == "grad"
+
+
 def test_callbacks_in_the_objective_are_told_apart():
     def logging_to(log):
         def fun(x):

@@ -14,7 +14,7 @@ from support import METHODS, close, rosenbrock
 
 import jaxdqn
 from jaxdqn import Status
-from jaxdqn._door.compiled import compiled
+from jaxdqn._door import compiled
 
 
 @jax.custom_jvp
@@ -158,7 +158,7 @@ def solver(request):
         yield functools.partial(solve_alone, "auto", fun=with_a_callback)
     else:
         yield solve_in_batch if request.param == "batch" else functools.partial(solve_alone, request.param)
-    compiled.cache_clear()  # together the programs would exceed Linux's limit on memory mappings
+    compiled._kept.cache_clear()  # together the programs would exceed Linux's limit on memory mappings
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import is_traced
-from .errors import EXPLAINED, explained
+from .errors import can_explain, explained
 from .skeleton import Skeleton, is_array, split
 
 Read = TypeVar("Read")
@@ -50,17 +50,21 @@ def first_accepted(
 
     A table is first passed as it is, for a function that picks its columns, and then as its array.
     """
-    errors = []
-    for version in _distinct(versions):
-        check_range(version, name)
-        for number, reading in enumerate(_readings(version)):
-            try:
-                with explained(function):
+    errors: list[Exception] = []
+    try:
+        for version in _distinct(versions):
+            check_range(version, name)
+            for number, reading in enumerate(_readings(version, errors)):
+                try:
                     return read(*reading)
-            except Exception as error:
-                if not number:
-                    errors.append(error)
-    raise next((error for error in errors[::-1] if str(error).startswith(EXPLAINED)), errors[0])
+                except Exception as error:
+                    if not number:
+                        errors.append(error)
+        with explained(function):
+            raise next(filter(can_explain, reversed(errors)), errors[0])
+    finally:
+        # A traceback holds JAX's copies of NumPy arrays, and JAX would reuse them until the next collection.
+        errors.clear()
 
 
 def _distinct(versions: list[Any]) -> Iterator[Any]:
@@ -70,21 +74,31 @@ def _distinct(versions: list[Any]) -> Iterator[Any]:
         yield arrays
 
 
-def _readings(tree: Any) -> Iterator[tuple[list[Any], Skeleton]]:
+def _readings(tree: Any, errors: list[Exception]) -> Iterator[tuple[list[Any], Skeleton]]:
     """Yield ways to split `tree` into traced operands and the rest.
 
     An integer is first passed as it is, since JAX's would overflow and could not set a shape. A float is
     first traced, which needs no compiling for a new value even inside a custom derivative.
     """
-    leaves = jax.tree.leaves(tree)
-    choices = [
-        (_is_float,),
-        *[()] * any(map(_is_float, leaves)),
-        *[(_is_float, is_integer)] * any(map(is_integer, leaves)),
-    ]
-    for traced_numbers in choices:
+
+    def reading(tree: Any, *traced_numbers: Callable[[Any], bool]) -> tuple[list[Any], Skeleton]:
         operands, skeleton = split(tree, functools.partial(_is_operand, traced_numbers))
-        yield list(map(private_copy, operands)), skeleton
+        return list(map(private_copy, operands)), skeleton
+
+    leaves = jax.tree.leaves(tree)
+    has_integers = any(map(is_integer, leaves))
+    plain = _with_integers_as(int, tree) if any(isinstance(leaf, np.integer) for leaf in leaves) else tree
+    yield reading(plain, _is_float)
+    if any(map(_is_float, leaves)):
+        yield reading(plain)
+    if has_integers and isinstance(errors[-1], OverflowError):  # traced, the same arithmetic would wrap
+        yield reading(_with_integers_as(float, tree))
+    elif has_integers:
+        yield reading(tree, _is_float, is_integer)
+
+
+def _with_integers_as(kind: type, tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: kind(leaf) if is_integer(leaf) else leaf, tree)
 
 
 def _is_float(leaf: Any) -> bool:

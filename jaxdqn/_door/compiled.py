@@ -9,7 +9,13 @@ import jax
 _KEPT = 64
 
 
-@functools.lru_cache(maxsize=_KEPT)
-def compiled(solve: Callable[..., Any], *settings: Hashable) -> Callable[..., Any]:
+def compiled(solve: Callable[..., Any], *settings: Hashable, reusable: bool = True) -> Callable[..., Any]:
     """Return `solve(*settings, ...)` jitted."""
+    return (_kept if reusable else _jitted)(solve, *settings)
+
+
+def _jitted(solve: Callable[..., Any], *settings: Hashable) -> Callable[..., Any]:
     return jax.jit(functools.partial(solve, *settings))
+
+
+_kept = functools.lru_cache(maxsize=_KEPT)(_jitted)

@@ -7,6 +7,7 @@ import jax
 from jax import lax
 
 from .fingerprint import is_library
+from .jaxprs import RULES
 
 Body = Callable[[Sequence[Any]], list[Any]]
 
@@ -19,9 +20,11 @@ class Nest(NamedTuple):
     jaxprs: Sequence[Any]
 
 
-def nest_of(equation: Any) -> Nest | None:
+def nest_of(equation: Any, drop_rules: bool) -> Nest | None:
     """Return None for any other operation, or one with settings that only JAX's own form keeps."""
     name, params = equation.primitive.name, equation.params
+    if drop_rules and name in RULES:
+        return Nest(_call, (), [params["call_jaxpr"]])
     if name == "jit" and _is_users_plain_call(params):
         return Nest(_call, (), [params["jaxpr"]])
     if name == "remat2" and not params["differentiated"] and isinstance(params["prevent_cse"], bool):

@@ -12,7 +12,7 @@ import jax
 
 Front = TypeVar("Front", bound=Callable[..., Any])
 
-EXPLAINED = "jaxdqn cannot use"
+_EXPLAINED = "jaxdqn cannot use"
 _THROUGH_SCIPY = (
     "Or keep it as it is, and call scipy.optimize.minimize(fun, x0, args, method=jaxdqn.scipy_method)"
 )
@@ -33,6 +33,8 @@ _WHILE_LOOP = (
 _CALLBACK = (
     "calls the host, which JAX cannot differentiate. Give the gradient, as in minimize(..., jac=gradient)"
 )
+
+_OVERFLOW = "hands JAX an integer that does not fit its type. Convert that first, as in float(n * n)"
 
 _HABITS = {
     "tol": "Write gtol=... for a bound on the gradient, or leave it out for full accuracy",
@@ -55,20 +57,19 @@ def explained(name: str = "fun") -> Iterator[None]:
     except Exception as error:
         if (cause := _cause(error)) is None:
             raise
-        kind = (
-            ValueError
-            if isinstance(error, ValueError)
-            else IndexError
-            if isinstance(error, IndexError)
-            else TypeError
-        )
+        kinds = ValueError, IndexError, OverflowError
+        kind = next((kind for kind in kinds if isinstance(error, kind)), TypeError)
         further = f". {_THROUGH_SCIPY}" if name == "fun" else ""
-        raise kind(f"{EXPLAINED} {name}, which {cause}{further}") from error
+        raise kind(f"{_EXPLAINED} {name}, which {cause}{further}") from error
+
+
+def can_explain(error: BaseException) -> bool:
+    return _cause(error) is not None
 
 
 def _cause(error: BaseException) -> str | None:
     text = str(error)
-    if text.startswith(EXPLAINED):
+    if text.startswith(_EXPLAINED):
         return None
     files = " ".join(frame.filename for frame in traceback.extract_tb(error.__traceback__))
     names_sparse = "scipy.sparse" in text or any(
@@ -95,6 +96,7 @@ def _cause(error: BaseException) -> str | None:
         (converted, _NUMPY),
         (any(isinstance(each, concrete) for each in chain), _CONCRETE),
         ("Reverse-mode differentiation does not work" in text, _WHILE_LOOP),
+        (isinstance(error, OverflowError) and any(word in text for word in ("jitted", "int32")), _OVERFLOW),
         ("callbacks do not support" in text, _CALLBACK),
     ]
     return next((cause for holds, cause in causes if holds), None)

@@ -30,6 +30,14 @@ class RuleHoldsTracerError(Exception):
     """A custom derivative closes over a traced value, so it works only within the trace that made it."""
 
 
+class RuleHoldsArrayError(Exception):
+    """A custom derivative closes over a NumPy array.
+
+    A kept program would keep JAX's float32 copy of it alive, and JAX would go on using that copy after the
+    user changed the array in place.
+    """
+
+
 class RuleNeedsContextError(Exception):
     """What a custom derivative does depends on which of its inputs move, as with Equinox's."""
 
@@ -113,7 +121,8 @@ def _of_rule(equation: Any) -> Hashable:
     inputs = [atom.aval for atom in equation.invars]
     moves = [index >= equation.params["num_consts"] for index in range(len(inputs))]
     forward = equation.primitive.name == "custom_jvp_call"
-    return of_derivative(functools.partial(bind, equation), inputs, moves, forward, refusal=type)
+    users = not is_library(equation.params["call_jaxpr"].jaxpr.debug_info.func_filename)
+    return of_derivative(functools.partial(bind, equation), inputs, moves, forward, type, users)
 
 
 def _jax_own_rule(equation: Any) -> str | None:
@@ -139,6 +148,7 @@ def of_derivative(
     moves: list[bool],
     forward: bool = False,
     refusal: Callable[[Exception], Hashable] = lambda _: object(),
+    refuse_arrays: bool = True,
 ) -> Hashable:
     """Return the key of the derivative by the inputs that move, or `refusal(error)` if there is none."""
     moving = [index for index, flag in enumerate(moves) if flag and _is_inexact(types_[index])]
@@ -161,6 +171,8 @@ def of_derivative(
         raise RuleHoldsTracerError from error
     except Exception as error:  # a rule may raise anything
         return refusal(error)
+    if refuse_arrays and any(isinstance(each, np.ndarray) for each in traced.consts):
+        raise RuleHoldsArrayError
     return _of_jaxpr(traced, False)
 
 

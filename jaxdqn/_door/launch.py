@@ -49,7 +49,9 @@ def launch(solve: Callable[..., Result], request: Request, callback: Any, *setti
 
     def solved(listener: Listener | None, ticket: Any) -> Result:
         watched = plan if listener is None else dataclasses.replace(plan, listener=listener)
-        result: Result = compiled(solve, watched, *settings)(problem._replace(ticket=ticket))
+        result: Result = compiled(solve, watched, *settings, reusable=plan.source.reusable)(
+            problem._replace(ticket=ticket)
+        )
         return result
 
     with modes.relaxed():

@@ -4,6 +4,7 @@ A `Program` is hashable, and equal to that of any function with the same operati
 It holds neither the function nor the lifted values.
 """
 
+import enum
 import functools
 import weakref
 from collections.abc import Callable, Hashable, Sequence
@@ -21,6 +22,14 @@ from .jaxprs import bind, downstream
 
 # XLA turns a known power such as x**2.0 into products, which are ten times as fast.
 _QUICK_POWERS = (-2, -1, -0.5, 0.5, 1, 2, 3, 4)
+
+
+class Rules(enum.Enum):
+    """What becomes of custom derivatives."""
+
+    SEEN = enum.auto()  # they are part of the key
+    UNSEEN = enum.auto()  # they stay, but programs that differ only in them are equal
+    DROPPED = enum.auto()  # the program must not be differentiated
 
 
 class Constants(NamedTuple):
@@ -76,18 +85,17 @@ class Program:
 
 
 def lift(
-    traced: Any, structure: Any, variables: int, any_slice: bool = False, see_rules: bool = True
+    traced: Any, structure: Any, variables: int, any_slice: bool = False, rules: Rules = Rules.SEEN
 ) -> tuple[Program, Constants]:
     """Split a closed jaxpr, whose outputs have this structure and whose first inputs are the variables.
 
     Where a slice of data begins counts as a constant; with `any_slice`, so it does for the variables.
-    Without `see_rules`, programs that differ only in their custom derivatives are equal.
     """
     slices = [equation for equation in traced.eqns if equation.primitive.name == "slice"]
     movable = set(map(id, slices)) if jax.device_count() == 1 else set()  # a moving slice would gather shards
     if movable and not any_slice:
         movable -= set(map(id, downstream(traced, traced.jaxpr.invars[:variables])))
-    block, values = _Lifter(see_rules, movable).lift(traced)
+    block, values = _Lifter(rules, movable).lift(traced)
 
     scalars: dict[Any, list[Any]] = {}
     arrays: dict[int, tuple[int, Any]] = {}
@@ -113,14 +121,14 @@ def _name(dtype: np.dtype) -> str:
 
 
 # JAX keeps the jaxpr of a jitted function, so its block is worth keeping for as long.
-_lifted: dict[bool, Any] = {see_rules: weakref.WeakKeyDictionary() for see_rules in (False, True)}
+_lifted: dict[Rules, Any] = {rules: weakref.WeakKeyDictionary() for rules in Rules}
 
 
 class _Lifter:
     """Turns one jaxpr into a block."""
 
-    def __init__(self, see_rules: bool, movable: set[int]) -> None:
-        self._see_rules, self._movable = see_rules, movable
+    def __init__(self, rules: Rules, movable: set[int]) -> None:
+        self._rules, self._movable = rules, movable
         self._numbers: dict[Any, int] = {}
         self._count = 0
         self._steps: list[_Step] = []
@@ -174,19 +182,19 @@ class _Lifter:
             sizes = equation.outvars[0].aval.shape
             starts = [np.asarray(start, np.int32) for start in equation.params["start_indices"]]
             self._add(functools.partial(_moving_slice, sizes), (name, sizes), inputs, starts)
-        elif nest := nest_of(equation):
+        elif nest := nest_of(equation, self._rules is Rules.DROPPED):
             blocks, values = zip(*map(self._body, nest.jaxprs), strict=True)
             key = name, fingerprint.of_param(nest.settings), *(block.key for block in blocks)
             run = functools.partial(_with_bodies, functools.partial(nest.run, *nest.settings), blocks)
             self._add(run, key, inputs, [value for group in values for value in group])
         else:
             operation = _Operation(equation.primitive, equation.params, equation.ctx, equation.source_info)
-            self._add(operation.run, fingerprint.of_operation(equation, self._see_rules), inputs)
+            self._add(operation.run, fingerprint.of_operation(equation, self._rules is Rules.SEEN), inputs)
 
     def _body(self, jaxpr: Any) -> tuple[_Block, list[Any]]:
-        known = _lifted[self._see_rules]
+        known = _lifted[self._rules]
         if jaxpr not in known:
-            known[jaxpr] = _Lifter(self._see_rules, set()).lift(jaxpr)
+            known[jaxpr] = _Lifter(self._rules, set()).lift(jaxpr)
         return known[jaxpr]
 
 

@@ -13,9 +13,9 @@ from .._checks import is_traced
 from .._control import inside_shard_map, vary, varying_axes
 from . import modes
 from .arguments import check_tables_kept_whole, is_integer
-from .fingerprint import RuleHoldsTracerError, RuleNeedsContextError, of_derivative
+from .fingerprint import RuleHoldsArrayError, RuleHoldsTracerError, RuleNeedsContextError, of_derivative
 from .layout import Layout
-from .program import Constants, Program, lift
+from .program import Constants, Program, Rules, lift
 from .skeleton import Skeleton, is_array
 
 Leaves = list[Any]
@@ -68,6 +68,7 @@ class Source:
     axes: frozenset[str] = frozenset()  # of a `shard_map`, over which each shard has a solve of its own
     first_order: bool = False  # JAX must not differentiate the gradient
     live: bool = False  # the program is the user's function itself
+    reusable: bool = True  # else its compiled solve must not be kept
     rules: Hashable = None  # a key for the custom derivatives that the program's own does not show
 
 
@@ -79,7 +80,9 @@ def trace(
         leaves, operands = layout.unpack(layout.pack(x0)), list(map(jnp.asarray, operands))
         if not is_traced(function(leaves, operands)[0].value):
             live = modes.as_now(lambda _, *inputs: function(*inputs))
-            return Source(live, function.jac is not None, first_order=True, live=True), Constants({}, [])
+            return Source(
+                live, function.jac is not None, first_order=True, live=True, reusable=False
+            ), Constants({}, [])
 
     axes: frozenset[str] = frozenset()
     traced, structure = to_jaxpr(function, types_of(layout, x0, axes), operands)
@@ -89,17 +92,20 @@ def trace(
             traced, structure = to_jaxpr(function, types_of(layout, x0, axes), operands)
 
     has_integers = any(slot and is_integer(slot.value) for slot in function.arguments.slots)
+    given = function.jac is not None
     try:
         program, constants, rules = _lift_with_rules(traced, structure, len(x0), operands, has_integers)
-        source = Source(program, function.jac is not None, axes, rules=rules)
-    except RuleHoldsTracerError:  # such a rule must be applied within the trace that makes it
-        whole = function if function.jac is not None else functools.partial(with_gradient, function)
-        program, constants = lift(
-            *to_jaxpr(whole, types_of(layout, x0, axes), operands), len(x0), see_rules=False
-        )
-        # A derivative of the solve would use rules that no key shows, so then nothing may equal this source.
-        moves = any(map(is_traced, jax.tree.leaves((x0, operands, constants))))
-        source = Source(program, True, axes, first_order=not moves, rules=object() if moves else None)
+        source = Source(program, given, axes, rules=rules)
+    except (RuleHoldsTracerError, RuleHoldsArrayError) as error:
+        # Apply the rules now and drop them, unless a derivative of the solve may need them.
+        moves = any(map(is_traced, jax.tree.leaves((x0, operands, traced.consts))))
+        if not given and not (moves and isinstance(error, RuleHoldsArrayError)):
+            traced, structure = to_jaxpr(
+                functools.partial(with_gradient, function), types_of(layout, x0, axes), operands
+            )
+            given, moves = True, moves or any(map(is_traced, traced.consts))
+        program, constants = lift(traced, structure, len(x0), rules=Rules.UNSEEN if moves else Rules.DROPPED)
+        source = Source(program, given, axes, first_order=not moves, reusable=not moves)
     check_tables_kept_whole(function.arguments, constants.arrays)
     return source, constants
 
@@ -110,7 +116,7 @@ def _lift_with_rules(
     try:
         return *lift(traced, structure, variables, any_slice), None
     except RuleNeedsContextError:
-        program, constants = lift(traced, structure, variables, any_slice, see_rules=False)
+        program, constants = lift(traced, structure, variables, any_slice, rules=Rules.UNSEEN)
     values, shape = jax.tree.flatten(constants)
     inputs = [variable.aval for variable in traced.jaxpr.invars]
     moves = [*[True] * variables, *map(is_traced, [*jax.tree.leaves(operands), *values])]
@@ -123,14 +129,24 @@ def _lift_with_rules(
 
 def to_jaxpr(function: Callable[..., Any], *inputs: Any) -> tuple[Any, Any]:
     """Return the jaxpr and its outputs' structure. JAX would reuse its trace of a function that it knows."""
-    structures = []
+    outcome: list[Any] = []
 
     def flat(*inputs: Any) -> Leaves:
-        leaves, structure = jax.tree.flatten(function(*inputs))
-        structures.append(structure)
+        try:
+            leaves, structure = jax.tree.flatten(function(*inputs))
+        except Exception as error:
+            # JAX never frees a trace that an error ends, nor the copies of NumPy arrays in it.
+            if modes.is_on("jax_check_tracer_leaks"):
+                raise
+            outcome.append(error)
+            return []
+        outcome.append(structure)
         return leaves
 
-    return jax.make_jaxpr(flat)(*inputs), structures[0]
+    traced = jax.make_jaxpr(flat)(*inputs)
+    if isinstance(outcome[0], Exception):
+        raise outcome.pop()
+    return traced, outcome[0]
 
 
 def types_of(layout: Layout, x0: Leaves, axes: frozenset[str]) -> Leaves:

@@ -91,7 +91,7 @@ def searching(
         source, data = _trace(value_fn, params, layout, _accepted_by(value_fn, extra_args), state)
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         with modes.relaxed():
-            solve = compiled(_update, setup.settled(state.solver), source, layout)
+            solve = compiled(_update, setup.settled(state.solver), source, layout, reusable=source.reusable)
             new: tuple[Any, FullBatchState] = solve(_Inputs(state, params, value, grad, rate, data))
         return new
 
