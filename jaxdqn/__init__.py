@@ -4,16 +4,19 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import linesearch, plot, problems
-from ._batch import minimize_batch, multistart
-from ._driver.history import History
+from ._api import pickles as _pickles
+from ._api.batch import minimize_batch, multistart
+from ._api.minimize import minimize
+from ._api.order import q_order
+from ._api.padding import pad
+from ._api.scalar import minimize_scalar
+from ._api.scipy_method import scipy_method
+from ._base.status import Status
 from ._methods.options import AADQN, BFGS, DQN, DiagonalLBFGS, SuperMemory
-from ._minimize import minimize
-from ._order import q_order
-from ._padding import pad
-from ._result import MultistartResult, Result
-from ._scalar import minimize_scalar
-from ._scipy import scipy_method
-from ._status import Status
+from ._solve.history import History
+from ._solve.result import MultistartResult, Result
+
+_pickles.register_earlier_modules()
 
 if TYPE_CHECKING:
     from . import transforms

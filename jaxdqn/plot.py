@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._checks import check_choice
-from ._door.arguments import as_arguments
-from ._extras import require
-from ._result import Result
+from ._base.extras import require
+from ._base.validation import check_choice
+from ._inputs.arguments import as_arguments
+from ._solve.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

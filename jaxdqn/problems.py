@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._checks import check_count
+from ._base.validation import check_count
 
 __all__ = [
     "AADQN_PAPER",

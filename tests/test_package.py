@@ -1,5 +1,6 @@
 """What is exported must keep working, so it is pinned. A line of api.txt may only come to accept more."""
 
+import ast
 import dataclasses
 import enum
 import inspect
@@ -32,6 +33,35 @@ def describe(name, item):
 
 def test_exported_names_and_signatures():
     assert list(describe("jaxdqn", jaxdqn)) == (ROOT / "tests/api.txt").read_text().splitlines()
+
+
+LAYERS = [
+    "plot",
+    "problems",
+    "transforms",
+    "_api",
+    "_solve",
+    "_inputs",
+    "_methods",
+    "_curvature",
+    "linesearch",
+    "_base",
+    "_arrays",
+]
+
+
+def test_imports_run_downward():
+    package, upward, count = ROOT / "jaxdqn", [], 0
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        parts = path.relative_to(package).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = [*parts[: -node.level], *(node.module.split(".") if node.module else [])]
+                for layer in base[:1] or [alias.name for alias in node.names]:
+                    count += 1
+                    if LAYERS.index(layer) < LAYERS.index(parts[0]):
+                        upward.append(f"{'/'.join(parts)} imports {layer}")
+    assert count > 100 and upward == []
 
 
 def test_the_reference_names_every_export():

@@ -14,7 +14,7 @@ from support import METHODS, close, rosenbrock
 
 import jaxdqn
 from jaxdqn import Status
-from jaxdqn._door import compiled
+from jaxdqn._inputs.tracing import compiled
 
 
 @jax.custom_jvp

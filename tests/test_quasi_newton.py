@@ -16,9 +16,9 @@ from support import METHODS, bowl, close, rosenbrock
 import jaxdqn
 from benchmarks import datasets
 from jaxdqn import problems
+from jaxdqn._base.protocol import Point, StepDecision
 from jaxdqn._curvature.dense import Dense
 from jaxdqn._curvature.limited_memory import LimitedMemory
-from jaxdqn._protocol import Point, Verdict
 
 seeded = settings(max_examples=25, deadline=None, derandomize=True, database=None)
 
@@ -32,7 +32,11 @@ def test_direction_is_textbook_bfgs_over_the_stored_pairs(model, kept):
     for point, trial in itertools.pairwise(points):
         step = trial.x - point.x
         state = update(
-            state, point, trial, Verdict(True, True, True, False, point.grad @ step, trial.grad @ step), 0
+            state,
+            point,
+            trial,
+            StepDecision(True, True, True, False, point.grad @ step, trial.grad @ step),
+            0,
         )
         pairs.append(state.last if kept == 9 else (state.steps[state.newest], state.changes[state.newest]))
     inverse = np.diag(state.scale * state.diagonal.gated)

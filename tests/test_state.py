@@ -1,3 +1,4 @@
+import pickle
 from pathlib import Path
 
 import jax
@@ -170,3 +171,15 @@ def test_stored_states_with_large_leaves_kept_apart():
     optimiser = transforms.diagonal_lbfgs(memory_size=2)
     state = filled(optimiser.init(params), stored)
     close(train(optimiser, params, state, 5, in_parts)[0][0], expected, 1e-6)
+
+
+def test_what_the_first_release_pickled_opens():
+    stored = pickle.loads((STORED / "format_1.pickle").read_bytes())
+    for name in ("diagonal_lbfgs", "dqn"):
+        expected = np.load(STORED / f"format_1_optax_{name}.npz")["x_after_5_more"]
+        close(train(OPTIMISERS[name], *stored[name], 5)[0], expected, 1e-6)
+    res, (status, *methods) = stored["result"], stored["options"]
+    assert res.status == status and "MAXITER" in repr(res) and res.history.fun[-1] == res.fun
+    assert stored["multistart"].index == 0 and methods[0] == jaxdqn.AADQN()
+    rest = minimize(rosenbrock, res.x, maxiter=5, state=res.state)
+    close(rest.x, np.load(STORED / "format_1_bfgs.npz")["x_after_5_more"], 1e-6)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _vector as vec
-from .._control import any_lane, select, when
-from .._protocol import Point, Verdict
+from .._arrays import vector as vec
+from .._arrays.control import any_lane, select, when
+from .._base.protocol import Point, StepDecision
 from .model import BOLD_STEP, relative_first_scale
 from .pair import Pair, grown, secant_pair
 from .secant_diagonal import SecantDiagonal, secant_ratio
@@ -45,10 +45,10 @@ class Dense:
         )
 
     def update(
-        self, state: DenseState, point: Point, trial: Point, verdict: Verdict, noise: Array
+        self, state: DenseState, point: Point, trial: Point, decision: StepDecision, noise: Array
     ) -> DenseState:
-        pair, usable = secant_pair(point, trial, verdict, noise, state.last, ~state.fresh)
-        state = state._replace(scale=grown(state.scale, verdict))
+        pair, usable = secant_pair(point, trial, decision, noise, state.last, ~state.fresh)
+        state = state._replace(scale=grown(state.scale, decision))
         return when(any_lane(usable), lambda old: self._remember(old, pair, usable), state)
 
     def _remember(self, state: DenseState, pair: Pair, usable: Array) -> DenseState:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _vector as vec
-from .._control import any_lane, select, when
-from .._protocol import Point, Verdict
-from .._vector import Rows, Vector
+from .._arrays import vector as vec
+from .._arrays.control import any_lane, select, when
+from .._arrays.vector import Rows, Vector
+from .._base.protocol import Point, StepDecision
 from .model import BOLD_STEP, relative_first_scale
 from .pair import Pair, grown, secant_pair
 from .secant_diagonal import SecantDiagonal
@@ -56,13 +56,13 @@ class LimitedMemory:
         return state, -(scaled + vec.combine(second_loop, state.steps))
 
     def update(
-        self, state: LimitedMemoryState, point: Point, trial: Point, verdict: Verdict, noise: Array
+        self, state: LimitedMemoryState, point: Point, trial: Point, decision: StepDecision, noise: Array
     ) -> LimitedMemoryState:
         last = Pair(vec.get_row(state.steps, state.newest), vec.get_row(state.changes, state.newest))
-        pair, usable = secant_pair(point, trial, verdict, noise, last, ~state.fresh)
+        pair, usable = secant_pair(point, trial, decision, noise, last, ~state.fresh)
         # A lane with nothing to learn writes its last pair again; a select would copy the whole history.
         pair = select(usable, pair, last)
-        state = state._replace(scale=grown(state.scale, verdict))
+        state = state._replace(scale=grown(state.scale, decision))
         return when(any_lane(usable), lambda old: self._remember(old, pair, usable), state)
 
     def _remember(self, state: LimitedMemoryState, pair: Pair, usable: Array) -> LimitedMemoryState:

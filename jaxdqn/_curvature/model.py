@@ -5,9 +5,9 @@ from typing import Any, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _vector as vec
-from .._protocol import Point, Verdict
-from .._vector import Vector
+from .._arrays import vector as vec
+from .._arrays.vector import Vector
+from .._base.protocol import Point, StepDecision
 
 BOLD_STEP = 0.8  # needs the fewest evaluations
 CAUTIOUS_STEP = 0.1  # keeps a fit in the basin of the user's guess, and off the plateaus beyond it
@@ -19,8 +19,8 @@ class Curvature(Protocol):
     def direction(self, state: Any, point: Point, clock: Array, current: Vector) -> tuple[Any, Vector]:
         """Return the state and −B⁻¹g. If `clock` is 0 the search goes on, and `current` will do."""
 
-    def update(self, state: Any, point: Point, trial: Point, verdict: Verdict, noise: Array) -> Any:
-        """Learn from the step from `point` to `trial`, if `verdict.learn` is set."""
+    def update(self, state: Any, point: Point, trial: Point, decision: StepDecision, noise: Array) -> Any:
+        """Learn from the step from `point` to `trial`, if `decision.learn` is set."""
 
     def forget(self, state: Any) -> Any: ...
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import any_lane, select, when
-from .._protocol import Point, Verdict
+from .._arrays.control import any_lane, select, when
+from .._base.protocol import Point, StepDecision
 from .model import relative_first_scale
 from .pair import end_curvature
 
@@ -47,16 +47,16 @@ class SecondDerivative:
         return state, jnp.where(clock > 0, jnp.where(usable, newton, -jnp.sign(point.grad) * length), current)
 
     def update(
-        self, state: NewtonState, point: Point, trial: Point, verdict: Verdict, noise: Array
+        self, state: NewtonState, point: Point, trial: Point, decision: StepDecision, noise: Array
     ) -> NewtonState:
         step = trial.x - point.x
         estimate = (trial.grad - point.grad) / step
         if self.period is not None:
             # The cubic's quotient cancels near the solution, where the secant slope is as good.
-            mean = verdict.after - verdict.before
-            cubic = end_curvature(trial.value - point.value, verdict.before, verdict.after)
+            mean = decision.after - decision.before
+            cubic = end_curvature(trial.value - point.value, decision.before, decision.after)
             estimate *= jnp.where((abs(cubic - mean) > noise) & (cubic > 0) & (mean > 0), cubic / mean, 1)
-        return select(verdict.learn, state._replace(estimate=estimate, last_step=abs(step)), state)
+        return select(decision.learn, state._replace(estimate=estimate, last_step=abs(step)), state)
 
     def forget(self, state: NewtonState) -> NewtonState:
         return self.init(state.estimate)._replace(calls=state.calls)

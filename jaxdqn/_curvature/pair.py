@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _vector as vec
-from .._protocol import Point, Verdict
-from .._vector import Vector
+from .._arrays import vector as vec
+from .._arrays.vector import Vector
+from .._base.protocol import Point, StepDecision
 
 
 class Pair(NamedTuple):
@@ -18,7 +18,7 @@ class Pair(NamedTuple):
 
 
 def secant_pair(
-    point: Point, trial: Point, verdict: Verdict, noise: Array, last: Pair, has_last: Array
+    point: Point, trial: Point, decision: StepDecision, noise: Array, last: Pair, has_last: Array
 ) -> tuple[Pair, Array]:
     """Return the pair, and whether to use it: the step was accepted, and its curvature is positive.
 
@@ -28,12 +28,12 @@ def secant_pair(
     s, y = trial.x - point.x, trial.grad - point.grad
     product, s_overlap, y_overlap = vec.totals(s * y, s * last.y, y * last.s)
     # y gives the mean curvature over the step, but the next step starts from its end.
-    mean = verdict.after - verdict.before
-    stretch = end_curvature(trial.value - point.value, verdict.before, verdict.after) / mean
+    mean = decision.after - decision.before
+    stretch = end_curvature(trial.value - point.value, decision.before, decision.after) / mean
     stretch = jnp.where(mean > 100 * noise, jnp.clip(stretch, 0.3, 3), 1)
     s_factor = lax.rsqrt(product * stretch)
     y_factor = s_factor * stretch
-    usable = verdict.learn & (product > 0) & (y_factor > 0) & jnp.isfinite(y_factor)
+    usable = decision.learn & (product > 0) & (y_factor > 0) & jnp.isfinite(y_factor)
 
     s_overlap, y_overlap = s_factor * s_overlap, y_factor * y_overlap
     remainder = 1 - s_overlap * y_overlap
@@ -49,6 +49,6 @@ def end_curvature(rise: Array, before: Array, after: Array) -> Array:
     return 4 * after + 2 * before - 6 * rise
 
 
-def grown(scale: Array, verdict: Verdict) -> Array:
+def grown(scale: Array, decision: StepDecision) -> Array:
     """Where f curves downward there is nothing to learn but that the next step can be longer."""
-    return jnp.where(verdict.learn, 2 * scale, scale)
+    return jnp.where(decision.learn, 2 * scale, scale)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _vector as vec
-from .._control import select
-from .._vector import Vector
+from .._arrays import vector as vec
+from .._arrays.control import select
+from .._arrays.vector import Vector
 from .pair import Pair
 
 DECAY = 0.6

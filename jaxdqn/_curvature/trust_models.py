@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _vector as vec
-from .._control import select
-from .._protocol import Point, Verdict
-from .._vector import Vector
+from .._arrays import vector as vec
+from .._arrays.control import select
+from .._arrays.vector import Vector
+from .._base.protocol import Point, StepDecision
 from .model import paper_first_scale
 
 
@@ -22,19 +22,19 @@ class TrustModel(Protocol):
     def multiply(self, state: Any, vector: Vector) -> Vector:
         """Return Bv."""
 
-    def update(self, state: Any, point: Point, trial: Point, verdict: Verdict, noise: Array) -> Any: ...
+    def update(self, state: Any, point: Point, trial: Point, decision: StepDecision, noise: Array) -> Any: ...
 
     def forget(self, state: Any) -> Any: ...
 
     def inverse_diagonal(self, state: Any) -> Vector: ...
 
 
-def modified_change(point: Point, trial: Point, verdict: Verdict, noise: Array, secant: int) -> Vector:
+def modified_change(point: Point, trial: Point, decision: StepDecision, noise: Array, secant: int) -> Vector:
     """Return ȳ of equation (4): y plus a multiple of s (secant 1) or of y (secant 2)."""
     s, y = trial.x - point.x, trial.grad - point.grad
     if secant == 0:
         return y
-    v = 2 * (point.value - trial.value) + verdict.before + verdict.after
+    v = 2 * (point.value - trial.value) + decision.before + decision.after
     along = s if secant == 1 else y
     multiple = v / vec.dot(s, along)
     return y + jnp.where((abs(v) > noise) & jnp.isfinite(multiple), multiple, 0) * along
@@ -60,14 +60,14 @@ class ClippedDiagonal:
         return state._replace(diagonal=diagonal), -point.grad / diagonal
 
     def update(
-        self, state: DiagonalState, point: Point, trial: Point, verdict: Verdict, noise: Array
+        self, state: DiagonalState, point: Point, trial: Point, decision: StepDecision, noise: Array
     ) -> DiagonalState:
         if not self.learns:
             return state._replace(fresh=jnp.bool_(False))
         s = trial.x - point.x
         scale = vec.reciprocal(vec.max_abs(s))
         mean = abs(vec.dot(s * scale, trial.grad - point.grad)) / vec.dot(s * scale, s)
-        ratio = modified_change(point, trial, verdict, noise, self.secant) / s
+        ratio = modified_change(point, trial, decision, noise, self.secant) / s
         # The paper also floors B at 1e-6, which would stall a solve whose f has small units.
         clipped = vec.clip(ratio, 0.8 * mean, jnp.maximum(2.13 * mean, 1e5))
         diagonal = vec.where(abs(s) > 0, clipped, state.diagonal)
@@ -121,9 +121,9 @@ class ClassicDense:
         return state, -vec.project(state.inverse, point.grad)
 
     def update(
-        self, state: MatrixState, point: Point, trial: Point, verdict: Verdict, noise: Array
+        self, state: MatrixState, point: Point, trial: Point, decision: StepDecision, noise: Array
     ) -> MatrixState:
-        s, y = trial.x - point.x, modified_change(point, trial, verdict, noise, self.secant)
+        s, y = trial.x - point.x, modified_change(point, trial, decision, noise, self.secant)
         direct, dual = (_rank_two_update, _projected_update)[:: 1 if self.bfgs else -1]
         updated = MatrixState(direct(state.matrix, s, y), dual(state.inverse, y, s), jnp.bool_(False))
         return select(vec.dot(s, y) > 0, updated, state)

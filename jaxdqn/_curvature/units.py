@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 
-from .. import _vector as vec
-from .._protocol import Point
-from .._vector import Vector
+from .._arrays import vector as vec
+from .._arrays.vector import Vector
+from .._base.protocol import Point
 
 FEW_VARIABLES = 12  # up to here a start is usually a user's guess, with each parameter's size about right
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _vector as vec
-from .._control import when
-from .._protocol import Point, Verdict
-from .._vector import Vector
+from .._arrays import vector as vec
+from .._arrays.control import when
+from .._arrays.vector import Vector
+from .._base.protocol import Point, StepDecision
 from .model import paper_first_scale
 
 LEAST_CURVATURE = 1e-8  # ε₂ in (19), which the paper leaves open
@@ -60,9 +60,9 @@ class WeakSecant:
         return when(clock > 0, aim, (state, current))
 
     def update(
-        self, state: WeakSecantState, point: Point, trial: Point, verdict: Verdict, noise: Array
+        self, state: WeakSecantState, point: Point, trial: Point, decision: StepDecision, noise: Array
     ) -> WeakSecantState:
-        return when(verdict.learn, lambda old: self.updated(old, point, trial), state)
+        return when(decision.learn, lambda old: self.updated(old, point, trial), state)
 
     def updated(self, state: WeakSecantState, point: Point, trial: Point) -> WeakSecantState:
         step, grad_change = trial.x - point.x, trial.grad - point.grad

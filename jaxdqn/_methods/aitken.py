@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _vector as vec
-from .._control import select, when
+from .._arrays import vector as vec
+from .._arrays.control import select, when
+from .._arrays.vector import Vector
+from .._base.protocol import Point, Reference, Slopes, StepDecision, Threshold
 from .._curvature.weak_secant import WeakSecant, WeakSecantState
-from .._protocol import Bar, Point, Reference, Slopes, Verdict
-from .._vector import Vector
 from ..linesearch._rule import StepRule
 from .descent import Descent, DescentState
 
@@ -64,25 +64,27 @@ class Aitken:
         return self.descent.propose(state.descent, point)
 
     def judge(
-        self, state: AitkenState, point: Point, trial: Point, slopes: Slopes, bar: Bar
-    ) -> tuple[AitkenState, Verdict]:
-        judged, line = self.descent.judge(state.descent, point, trial, slopes, bar)
+        self, state: AitkenState, point: Point, trial: Point, slopes: Slopes, threshold: Threshold
+    ) -> tuple[AitkenState, StepDecision]:
+        judged, line = self.descent.judge(state.descent, point, trial, slopes, threshold)
         searching = state.stage == SEARCH
         if self.curvature.safeguard:
-            no_rise = bar._replace(reference=point.value).cleared(trial.value, line.before, line.after, 0)
+            no_rise = threshold._replace(reference=point.value).is_met_by(
+                trial.value, line.before, line.after, 0
+            )
         else:
             no_rise = state.stage == EXTRAPOLATION
         extrapolate = (state.stage == FIXED_POINT) & trial.finite
-        verdict = line._replace(
+        decision = line._replace(
             take=jnp.where(searching, line.take, no_rise & trial.finite),
             learn=jnp.where(searching, line.take, extrapolate),
             done=~searching & ~extrapolate,
             failed=searching & line.failed,
         )
-        return state._replace(descent=select(searching, judged, state.descent)), verdict
+        return state._replace(descent=select(searching, judged, state.descent)), decision
 
     def learn(
-        self, state: AitkenState, point: Point, trial: Point, verdict: Verdict, noise: Array
+        self, state: AitkenState, point: Point, trial: Point, decision: StepDecision, noise: Array
     ) -> AitkenState:
         descent, searching = state.descent, state.stage == SEARCH
         # The safeguard rescales B after the first step, so that step's α no longer applies.
@@ -101,14 +103,14 @@ class Aitken:
         def to_aitken_point(_: Vector) -> Vector:
             plain_step = -length * self.curvature.solve(curvature, trial.grad)
             step = bounded(aitken_step(point, trial, plain_step, self.curvature.safeguard))
-            return vec.where(verdict.take, step, step + (trial.x - point.x))
+            return vec.where(decision.take, step, step + (trial.x - point.x))
 
         curvature, direction = when(
-            verdict.learn & searching, to_fixed_point, (descent.curvature, descent.direction)
+            decision.learn & searching, to_fixed_point, (descent.curvature, descent.direction)
         )
-        direction = when(verdict.learn & ~searching, to_aitken_point, direction)
-        search = select(verdict.learn, self.rule.start(trial.value), descent.search)
-        return AitkenState(DescentState(direction, search, curvature), state.stage + verdict.learn, length)
+        direction = when(decision.learn & ~searching, to_aitken_point, direction)
+        search = select(decision.learn, self.rule.start(trial.value), descent.search)
+        return AitkenState(DescentState(direction, search, curvature), state.stage + decision.learn, length)
 
     def forget(self, state: AitkenState) -> AitkenState:
         return state._replace(descent=self.descent.forget(state.descent))

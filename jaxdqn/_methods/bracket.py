@@ -6,12 +6,12 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _interval as interval
-from .._control import first_of, select
-from .._interval import Interval, Sample
-from .._protocol import Bar, Point, Reference, Slopes, Verdict
-from .._status import Status
+from .._arrays.control import first_of, select
+from .._base.protocol import Point, Reference, Slopes, StepDecision, Threshold
+from .._base.status import Status
 from ..linesearch import Monotone
+from ..linesearch import _interval as interval
+from ..linesearch._interval import Interval, Sample
 
 
 class BracketState(NamedTuple):
@@ -52,18 +52,18 @@ class Bracketing:
         return state.target[None], jnp.ones_like(point.x)
 
     def judge(
-        self, state: BracketState, point: Point, trial: Point, slopes: Slopes, bar: Bar
-    ) -> tuple[BracketState, Verdict]:
+        self, state: BracketState, point: Point, trial: Point, slopes: Slopes, threshold: Threshold
+    ) -> tuple[BracketState, StepDecision]:
         sample = Sample(state.target, jnp.where(jnp.isnan(trial.value), jnp.inf, trial.value), slopes.trial)
         at_left, at_right = sample.step == self.ends[0], sample.step == self.ends[1]
-        known, lower = interval.insert(state.known, sample, bar.noise, self.rule)
+        known, lower = interval.insert(state.known, sample, threshold.noise, self.rule)
         at_end = (at_left | at_right) & jnp.isfinite(sample.step)
         known, lower = select(at_end, state.known, known), lower & ~at_end & trial.finite
 
         tolerance, reachable = self._tolerance(known.best.step, state.span)
         narrow = known.width <= tolerance
         touches_left, touches_right = known.left.step == self.ends[0], known.right.step == self.ends[1]
-        target = interval.next_point(known, tolerance, bar.noise, self.rule)
+        target = interval.next_point(known, tolerance, threshold.noise, self.rule)
         target = jnp.where(narrow, jnp.where(touches_left, *self.ends), target)
 
         slopes_outward = jnp.where(at_left, sample.slope > 0, sample.slope < 0)
@@ -78,7 +78,9 @@ class Bracketing:
         ]
         status = first_of(rules, jnp.int32(Status.RUNNING))
         no, zero = jnp.zeros_like(lower), jnp.zeros_like(target)
-        return state._replace(known=known, target=target), Verdict(lower, no, ~no, no, zero, zero, status)
+        return state._replace(known=known, target=target), StepDecision(
+            lower, no, ~no, no, zero, zero, status
+        )
 
     def _tolerance(self, x: Array, span: Array) -> tuple[Array, Array]:
         """Return the width to narrow to, and whether reaching it meets the user's test."""
@@ -92,7 +94,7 @@ class Bracketing:
         return jnp.maximum(asked, floor).astype(x.dtype), asked >= floor
 
     def learn(
-        self, state: BracketState, point: Point, trial: Point, verdict: Verdict, noise: Array
+        self, state: BracketState, point: Point, trial: Point, decision: StepDecision, noise: Array
     ) -> BracketState:
         return state
 

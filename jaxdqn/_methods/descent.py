@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _vector as vec
-from .._control import select
+from .._arrays import vector as vec
+from .._arrays.control import select
+from .._arrays.vector import Vector
+from .._base.protocol import Point, Reference, Slopes, StepDecision, Threshold
 from .._curvature.model import Curvature
-from .._interval import Sample
-from .._protocol import Bar, Point, Reference, Slopes, Verdict
-from .._vector import Vector
+from ..linesearch._interval import Sample
 from ..linesearch._rule import StepRule
 
 
@@ -57,17 +57,19 @@ class Descent:
         return point.x + state.search.step * state.direction, state.direction
 
     def judge(
-        self, state: DescentState, point: Point, trial: Point, slopes: Slopes, bar: Bar
-    ) -> tuple[DescentState, Verdict]:
+        self, state: DescentState, point: Point, trial: Point, slopes: Slopes, threshold: Threshold
+    ) -> tuple[DescentState, StepDecision]:
         origin, sample = samples(state.search.step, point, trial, slopes)
-        search, (accepted, failed) = self.rule.judge(state.search, origin, sample, bar)
+        search, (accepted, failed) = self.rule.judge(state.search, origin, sample, threshold)
         before, after = sample.step * origin.slope, sample.step * sample.slope
-        return state._replace(search=search), Verdict(accepted, accepted, accepted, failed, before, after)
+        return state._replace(search=search), StepDecision(
+            accepted, accepted, accepted, failed, before, after
+        )
 
     def learn(
-        self, state: DescentState, point: Point, trial: Point, verdict: Verdict, noise: Array
+        self, state: DescentState, point: Point, trial: Point, decision: StepDecision, noise: Array
     ) -> DescentState:
-        return state._replace(curvature=self.curvature.update(state.curvature, point, trial, verdict, noise))
+        return state._replace(curvature=self.curvature.update(state.curvature, point, trial, decision, noise))
 
     def forget(self, state: DescentState) -> DescentState:
         return state._replace(curvature=self.curvature.forget(state.curvature))

@@ -3,16 +3,16 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from .. import _vector as vec
-from .._checks import check_between, check_choice, check_count, check_flag
+from .._arrays import vector as vec
+from .._arrays.vector import Vector
+from .._base.protocol import Method, Reference
+from .._base.validation import check_between, check_choice, check_count, check_flag
 from .._curvature.dense import Dense
 from .._curvature.limited_memory import LimitedMemory
 from .._curvature.model import BOLD_STEP, CAUTIOUS_STEP, DENSE_BYTES, check_dense_size
 from .._curvature.trust_models import ClassicDense, ClippedDiagonal, TrustModel
 from .._curvature.units import FEW_VARIABLES
 from .._curvature.weak_secant import WeakSecant
-from .._protocol import Method, Reference
-from .._vector import Vector
 from ..linesearch import Armijo, GuMo, Wolfe
 from ..linesearch._reference import check_reference
 from ..linesearch._rule import StepRule, check_rule

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _vector as vec
-from .._vector import Rows, Vector
+from .._arrays import vector as vec
+from .._arrays.vector import Rows, Vector
 
 _NEWTON_STEPS = 30  # on the secular equation, which converges monotonically and in far fewer
 

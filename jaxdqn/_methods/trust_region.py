@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _vector as vec
-from .._control import when
+from .._arrays import vector as vec
+from .._arrays.control import when
+from .._arrays.vector import Rows, Vector
+from .._base.protocol import Point, Reference, Slopes, StepDecision, Threshold
 from .._curvature.trust_models import TrustModel
-from .._protocol import Bar, Point, Reference, Slopes, Verdict
-from .._vector import Rows, Vector
 from ..linesearch._rule import unchanged
 from .descent import samples
 from .subspace import Subspace, restrict, trust_step
@@ -65,22 +65,22 @@ class SubspaceTrustRegion:
         return point.x + state.step, state.step
 
     def judge(
-        self, state: TrustState, point: Point, trial: Point, slopes: Slopes, bar: Bar
-    ) -> tuple[TrustState, Verdict]:
+        self, state: TrustState, point: Point, trial: Point, slopes: Slopes, threshold: Threshold
+    ) -> tuple[TrustState, StepDecision]:
         origin, sample = samples(jnp.ones_like(point.value), point, trial, slopes)
         hopeless = ~(state.predicted > 0) | (unchanged(origin, sample) & (state.trials > 0))
         required = -self.decrease * state.predicted
-        accepted = bar.cleared(sample.value, origin.slope, sample.slope, required) & ~hopeless
+        accepted = threshold.is_met_by(sample.value, origin.slope, sample.slope, required) & ~hopeless
         failed = ~accepted & (hopeless | (state.trials + 1 >= _MAX_TRIALS))
-        verdict = Verdict(accepted, ~failed, accepted, failed, origin.slope, sample.slope)
-        return state._replace(trials=state.trials + 1), verdict
+        decision = StepDecision(accepted, ~failed, accepted, failed, origin.slope, sample.slope)
+        return state._replace(trials=state.trials + 1), decision
 
     def learn(
-        self, state: TrustState, point: Point, trial: Point, verdict: Verdict, noise: Array
+        self, state: TrustState, point: Point, trial: Point, decision: StepDecision, noise: Array
     ) -> TrustState:
         def remember(state: TrustState) -> TrustState:
             recent = vec.set_row(state.recent, state.taken % self.memory, trial.x - point.x)
-            curvature = self.curvature.update(state.curvature, point, trial, verdict, noise)
+            curvature = self.curvature.update(state.curvature, point, trial, decision, noise)
             return state._replace(recent=recent, taken=state.taken + 1, curvature=curvature)
 
         def shrink(state: TrustState) -> TrustState:
@@ -89,7 +89,7 @@ class SubspaceTrustRegion:
             step, predicted = trust_step(subspace, radius)
             return state._replace(step=step, predicted=predicted, radius=radius, subspace=subspace)
 
-        return when(verdict.learn & ~verdict.take, shrink, when(verdict.take, remember, state))
+        return when(decision.learn & ~decision.take, shrink, when(decision.take, remember, state))
 
     def _subspace(self, state: TrustState, point: Point) -> Subspace:
         def stack(direction: Array, recent: Array) -> Array:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import check_between, check_count
-from .._interval import Sample
-from .._protocol import Bar, Reference
+from .._base.protocol import Reference, Threshold
+from .._base.validation import check_between, check_count
+from ._interval import Sample
 from ._reference import Monotone, check_reference
-from ._rule import Outcome, unchanged
+from ._rule import SearchResult, unchanged
 
 
 class Backtrack(NamedTuple):
@@ -43,11 +43,13 @@ class Armijo:
     def start(self, value: Array) -> Backtrack:
         return Backtrack(jnp.ones_like(value), jnp.int32(0))
 
-    def judge(self, state: Backtrack, origin: Sample, trial: Sample, bar: Bar) -> tuple[Backtrack, Outcome]:
+    def judge(
+        self, state: Backtrack, origin: Sample, trial: Sample, threshold: Threshold
+    ) -> tuple[Backtrack, SearchResult]:
         before, after = trial.step * origin.slope, trial.step * trial.slope
         hopeless = ~(origin.slope < 0) | (unchanged(origin, trial) & (state.trials > 0))
-        accepted = bar.cleared(trial.value, before, after, self.decrease * before) & ~hopeless
+        accepted = threshold.is_met_by(trial.value, before, after, self.decrease * before) & ~hopeless
         trials = state.trials + 1
         failed = ~accepted & (hopeless | (trials >= self.max_trials))
         step = jnp.where(accepted, state.step, self.shrink * state.step)
-        return Backtrack(step, trials), Outcome(accepted, failed)
+        return Backtrack(step, trials), SearchResult(accepted, failed)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import check_between, check_count, check_flag
-from .._control import select
-from .._interval import Sample
-from .._protocol import Bar, Reference
+from .._arrays.control import select
+from .._base.protocol import Reference, Threshold
+from .._base.validation import check_between, check_count, check_flag
 from ._interpolation import next_step
+from ._interval import Sample
 from ._reference import Monotone, check_reference
-from ._rule import Outcome, unchanged
+from ._rule import SearchResult, unchanged
 
 
 class Bracket(NamedTuple):
@@ -28,18 +28,24 @@ def _open_bracket(value: Array) -> Bracket:
 
 
 def _narrow(
-    state: Bracket, origin: Sample, trial: Sample, bar: Bar, lower: Array, far_enough: Array, limit: int
-) -> tuple[Bracket, Outcome]:
+    state: Bracket,
+    origin: Sample,
+    trial: Sample,
+    threshold: Threshold,
+    lower: Array,
+    far_enough: Array,
+    limit: int,
+) -> tuple[Bracket, SearchResult]:
     """Accept a trial that is `lower` and `far_enough`, or choose the next one."""
     previous = select(state.short.step > 0, state.short, origin)
-    climbed = (previous.step > 0) & (trial.value > previous.value + bar.noise)
+    climbed = (previous.step > 0) & (trial.value > previous.value + threshold.noise)
     too_long = ~lower | (trial.slope > 0) | climbed
     short, long = select(too_long, previous, trial), select(too_long, trial, state.long)
-    step = next_step(previous, short, long, state.trials, bar.noise)
+    step = next_step(previous, short, long, state.trials, threshold.noise)
 
     # At a kink or a wall no step meets both conditions, so go back to the last that lowered f. If none
     # did so beyond rounding, a tight bracket means that x has moved by its last digit.
-    gained = (short.step > 0) & (short.value < origin.value - bar.noise)
+    gained = (short.step > 0) & (short.value < origin.value - threshold.noise)
     tight = long.step - short.step <= jnp.where(gained, 1e-6 * short.step, 0.25 * short.step)
     collapsed = jnp.isfinite(long.step) & (unchanged(previous, trial) | tight)
     spent = collapsed | (state.trials + 1 >= limit)
@@ -47,7 +53,9 @@ def _narrow(
     accepted = downhill & lower & (far_enough | went_back)
     failed = ~accepted & (~downhill | went_back | (spent & ~gained))
     step = jnp.where(accepted, state.step, jnp.where(spent, short.step, step))
-    return Bracket(step, short, long, jnp.where(spent, limit, state.trials + 1)), Outcome(accepted, failed)
+    return Bracket(step, short, long, jnp.where(spent, limit, state.trials + 1)), SearchResult(
+        accepted, failed
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,11 +86,13 @@ class Wolfe:
     def start(self, value: Array) -> Bracket:
         return _open_bracket(value)
 
-    def judge(self, state: Bracket, origin: Sample, trial: Sample, bar: Bar) -> tuple[Bracket, Outcome]:
+    def judge(
+        self, state: Bracket, origin: Sample, trial: Sample, threshold: Threshold
+    ) -> tuple[Bracket, SearchResult]:
         before, after = trial.step * origin.slope, trial.step * trial.slope
-        lower = bar.cleared(trial.value, before, after, self.decrease * before)
+        lower = threshold.is_met_by(trial.value, before, after, self.decrease * before)
         flatter = (-abs(trial.slope) if self.strong else trial.slope) >= self.curvature * origin.slope
-        return _narrow(state, origin, trial, bar, lower, flatter, self.max_trials)
+        return _narrow(state, origin, trial, threshold, lower, flatter, self.max_trials)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,11 +117,13 @@ class Goldstein:
     def start(self, value: Array) -> Bracket:
         return _open_bracket(value)
 
-    def judge(self, state: Bracket, origin: Sample, trial: Sample, bar: Bar) -> tuple[Bracket, Outcome]:
+    def judge(
+        self, state: Bracket, origin: Sample, trial: Sample, threshold: Threshold
+    ) -> tuple[Bracket, SearchResult]:
         before, after = trial.step * origin.slope, trial.step * trial.slope
-        lower = bar.cleared(trial.value, before, after, self.decrease * before)
-        from_origin = bar._replace(reference=origin.value)
-        too_short = from_origin.cleared(trial.value, before, after, (1 - self.decrease) * before)
+        lower = threshold.is_met_by(trial.value, before, after, self.decrease * before)
+        from_origin = threshold._replace(reference=origin.value)
+        too_short = from_origin.is_met_by(trial.value, before, after, (1 - self.decrease) * before)
         # A short step may lie on a rising slope here, and the bracket must still move past it.
         trial = trial._replace(slope=jnp.where(too_short, jnp.minimum(trial.slope, 0), trial.slope))
-        return _narrow(state, origin, trial, bar, lower, ~too_short, self.max_trials)
+        return _narrow(state, origin, trial, threshold, lower, ~too_short, self.max_trials)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _interval as interval
-from .._checks import check_between, check_choice, check_count
-from .._control import select
-from .._interval import Interval, Sample
-from .._protocol import Bar, Reference
+from .._arrays.control import select
+from .._base.protocol import Reference, Threshold
+from .._base.validation import check_between, check_choice, check_count
+from . import _interval as interval
+from ._interval import Interval, Sample
 from ._reference import Monotone
-from ._rule import Outcome, unchanged
+from ._rule import SearchResult, unchanged
 
 
 class Narrowing(NamedTuple):
@@ -51,19 +51,21 @@ class Exact:
         zero = jnp.zeros_like(value)
         return Narrowing(zero + 1, interval.between(zero, zero, zero + jnp.inf), jnp.int32(0))
 
-    def judge(self, state: Narrowing, origin: Sample, trial: Sample, bar: Bar) -> tuple[Narrowing, Outcome]:
+    def judge(
+        self, state: Narrowing, origin: Sample, trial: Sample, threshold: Threshold
+    ) -> tuple[Narrowing, SearchResult]:
         known = select(state.trials == 0, state.interval._replace(left=origin, best=origin), state.interval)
-        known, _ = interval.insert(known, trial, bar.noise, self.method)
+        known, _ = interval.insert(known, trial, threshold.noise, self.method)
         tolerance = max(self.rtol, 4 * float(jnp.finfo(trial.step.dtype).eps)) * known.best.step
-        step = interval.next_point(known, tolerance, bar.noise, self.method)
+        step = interval.next_point(known, tolerance, threshold.noise, self.method)
 
         # Only the last trial's gradient is at hand, so the search ends by going back to its best step.
         went_back = state.trials >= self.max_trials
         stuck = unchanged(origin, trial) & jnp.isfinite(known.right.step)
         spent = (known.width <= tolerance) | stuck | (state.trials + 1 >= self.max_trials)
-        lower = (trial.value <= bar.ceiling) & ~unchanged(origin, trial)
+        lower = (trial.value <= threshold.ceiling) & ~unchanged(origin, trial)
         accepted = lower & (went_back | (spent & (trial.step == known.best.step)))
         failed = ~accepted & (~(origin.slope < 0) | went_back | (spent & (known.best.step == 0)))
         step = jnp.where(accepted, state.step, jnp.where(spent, known.best.step, step))
         trials = jnp.where(spent, self.max_trials, state.trials + 1)
-        return Narrowing(step, known, trials), Outcome(accepted, failed)
+        return Narrowing(step, known, trials), SearchResult(accepted, failed)

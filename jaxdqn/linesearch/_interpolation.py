@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import select
-from .._interval import Sample
+from .._arrays.control import select
+from ._interval import Sample
 
 # The limits widen with every trial, so a step that is wrong by 1e30 costs few evaluations.
 _LEAST_SHRINK = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import check_between, check_count
+from .._base.validation import check_between, check_count
 
 
 class Window(NamedTuple):

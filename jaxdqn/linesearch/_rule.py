@@ -4,11 +4,11 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from jax import Array
 
-from .._interval import Sample
-from .._protocol import Bar, Reference
+from .._base.protocol import Reference, Threshold
+from ._interval import Sample
 
 
-class Outcome(NamedTuple):
+class SearchResult(NamedTuple):
     accepted: Array
     failed: Array
 
@@ -21,7 +21,9 @@ class StepRule(Protocol):
     def start(self, value: Array) -> Any:
         """Begin a search from a point with this value. The state's `step` is the length to try next."""
 
-    def judge(self, state: Any, origin: Sample, trial: Sample, bar: Bar) -> tuple[Any, Outcome]: ...
+    def judge(
+        self, state: Any, origin: Sample, trial: Sample, threshold: Threshold
+    ) -> tuple[Any, SearchResult]: ...
 
 
 def check_rule(rule: Any) -> None:

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from .. import _vector as vec
-from .._control import sealed
-from .._door import modes
-from .._door.compiled import compiled
+from .._arrays import vector as vec
+from .._arrays.control import sealed
+from .._base.protocol import Point, StepDecision
+from .._inputs import modes
+from .._inputs.tracing.compiled import compiled
 from .._methods.aitken import AitkenState
-from .._protocol import Point, Verdict
 from ._setup import Setup, layout_of
 
 
@@ -76,8 +76,8 @@ def _learn_and_aim(
     learn = (state.count > 0) & point.finite & (after > before)
     model: Any = solver.method.curvature  # type: ignore[attr-defined]
     descent = saved.method.descent if isinstance(saved.method, AitkenState) else saved.method
-    verdict = Verdict(learn, learn, learn, ~learn, before, after)
-    curvature = model.update(descent.curvature, last, point, verdict, jnp.inf)
+    decision = StepDecision(learn, learn, learn, ~learn, before, after)
+    curvature = model.update(descent.curvature, last, point, decision, jnp.inf)
     curvature, downhill = model.direction(curvature, point, jnp.int32(1), point.grad)
     # No search may follow, so until there is curvature to go by, the step is optax's: −g, at most 1 long.
     first = point.grad / jnp.maximum(vec.norm(point.grad), 1) if setup.scaled else point.grad

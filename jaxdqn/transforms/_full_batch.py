@@ -6,10 +6,11 @@ from typing import Any, TypeAlias
 import jax
 import optax
 
-from .._checks import check_between, check_count, check_flag, is_traced
+from .._base.validation import check_between, check_count, check_flag, is_traced
 from .._methods.options import AADQN, DiagonalLBFGS
 from ..linesearch._rule import StepRule
 from ._direction import scale_by_direction
+from ._search import FullBatchState as FullBatchState  # pickles of earlier releases look for it here
 from ._search import searching
 from ._setup import Setup
 

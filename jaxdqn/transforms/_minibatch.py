@@ -13,8 +13,8 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._checks import check_between
-from .._door import modes
+from .._base.validation import check_between
+from .._inputs import modes
 
 
 class MinibatchState(NamedTuple):

@@ -9,21 +9,21 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from .. import _vector as vec
-from .._control import select, vary
-from .._door import modes
-from .._door.arguments import first_accepted
-from .._door.compiled import compiled
-from .._door.layout import Layout
-from .._door.objective import Data, Objective
-from .._door.skeleton import Skeleton
-from .._door.tracing import Function, Source, trace
-from .._driver.loop import Loops
-from .._driver.run import RUNNING, Run
-from .._driver.solver import Solver
-from .._driver.stall import MAX_RESTARTS
-from .._hessian.oracle import Oracle
-from .._protocol import Point
+from .._arrays import vector as vec
+from .._arrays.control import select, vary
+from .._base.protocol import Point
+from .._curvature.hessian.oracle import Oracle
+from .._inputs import modes
+from .._inputs.arguments import first_accepted
+from .._inputs.layout import Layout
+from .._inputs.objective import Data, Objective
+from .._inputs.static_tree import StaticTree
+from .._inputs.tracing.compiled import compiled
+from .._inputs.tracing.function import Function, Source, trace
+from .._solve.loop import Loops
+from .._solve.run import RUNNING, Run
+from .._solve.solver import Solver
+from .._solve.stall import MAX_RESTARTS
 from . import _direction
 from ._setup import Setup, layout_of
 
@@ -118,9 +118,9 @@ def _trace(
     value_fn: Callable[..., Any], params: Any, layout: Layout, keywords: dict[str, Any], state: FullBatchState
 ) -> tuple[Source, Data]:
     leaves, structure = jax.tree.flatten(params)
-    variables = Skeleton(structure, (None,) * len(leaves))
+    variables = StaticTree(structure, (None,) * len(leaves))
 
-    def read(operands: list[Any], arguments: Skeleton) -> tuple[Source, Data]:
+    def read(operands: list[Any], arguments: StaticTree) -> tuple[Source, Data]:
         function = Function(lambda params, keywords: value_fn(params, **keywords), variables, arguments)
         source, constants = trace(function, layout, leaves, operands, state.count)
         return source, Data(operands, constants)
@@ -146,7 +146,7 @@ def _iterate(setup: Setup, objective: Objective, inputs: _Inputs) -> tuple[Any, 
     )
     before, moves = run.nfev, rate is None or rate > 0
 
-    oracle = Oracle(lambda x: objective.point(inputs.data, x)._replace(extra=None), solver.referee.eps)
+    oracle = Oracle(lambda x: objective.point(inputs.data, x)._replace(extra=None), solver.step_control.eps)
     run = Loops(solver, oracle).finish(
         vary(run, objective.source.axes),
         unfinished=lambda run: run.running & (run.nit == 0) & (moves | (run.nfev == 0)),
@@ -172,12 +172,12 @@ def _continued(setup: Setup, solver: Solver, layout: Layout, state: FullBatchSta
         given = Point.at(given.x, given.value, layout.pack(jax.tree.leaves(state.grad), conjugate=True))
     new = solver.begin(given.x)
     saved = setup.restore(state.solver, new.state)
-    last, eps = saved.point, solver.referee.eps
+    last, eps = saved.point, solver.step_control.eps
     saved = saved._replace(point=given)
     # Adding an update rounds at the scale of the old parameters, which the stored direction bounds.
     reach = given.x_max + vec.max_abs(solver.method.propose(saved.method, given)[0] - given.x)
     in_place = vec.max_abs(given.x - last.x) <= 4 * eps * reach
-    same_loss = abs(given.value - last.value) <= saved.rounding.bar(last.value, last.value, eps).noise
+    same_loss = abs(given.value - last.value) <= saved.rounding.threshold(last.value, last.value, eps).noise
     goes_on = (state.count > 0) & in_place & same_loss
     ended = (saved.stall.restarts >= MAX_RESTARTS) | (given.grad_max == 0)
     going = new._replace(state=saved, nfev=new.nfev + 1, status=jnp.where(ended, state.status, RUNNING))

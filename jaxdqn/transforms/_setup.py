@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from .._door import checkpoint
-from .._door.layout import Layout
-from .._driver.limits import Limits
-from .._driver.referee import Referee
-from .._driver.run import State
-from .._driver.solver import Solver
+from .._inputs import given_state
+from .._inputs.layout import Layout
+from .._inputs.limits import Limits
 from .._methods.options import build
+from .._solve import checkpoint
+from .._solve.run import State
+from .._solve.solver import Solver
+from .._solve.step_control import StepControl
 
 
 class Setup(NamedTuple):
@@ -30,14 +31,14 @@ class Setup(NamedTuple):
                 "memory_size sets the size of the state, so it cannot be traced. Write "
                 "optax.inject_hyperparams(diagonal_lbfgs, static_args='memory_size')"
             )
-        return Setup(dataclasses.replace(self.options, memory=checkpoint.memory_of(stored)), self.scaled)
+        return Setup(dataclasses.replace(self.options, memory=given_state.memory_of(stored)), self.scaled)
 
     def solver(self, layout: Layout, eps: float = 0, first_trial: Array | None = None) -> Solver:
         leaves = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
         method: Any = build(self.options, jax.eval_shape(layout.pack, leaves), default_test=False)
         curvature = dataclasses.replace(method.curvature, scaled=self.scaled)
         method = dataclasses.replace(method, curvature=curvature, first_trial=first_trial)
-        return Solver(Referee(method, Limits(gtol=0.0).checked(), max(eps, layout.eps)))
+        return Solver(StepControl(method, Limits(gtol=0.0).checked(), max(eps, layout.eps)))
 
     def store(self, state: State) -> dict[str, Array]:
         return checkpoint.store_for_optax(self.options._name, _without_gradient(state))

@@ -1,0 +1,152 @@
+"""Minimise many problems in one call."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._base.validation import check_count, check_flag
+from .._inputs import modes
+from .._inputs.arguments import as_arguments
+from .._inputs.batch_axes import Batch
+from .._inputs.errors import refusing_scipy_habits
+from .._inputs.limits import DEFAULT_MAXITER, Limits
+from .._inputs.problem import Plan, ProblemData
+from .._inputs.request import prepare
+from .._methods.options import Options, check_method
+from .._solve.lanes import default_lanes, solve_all
+from .._solve.launch import launch
+from .._solve.result import MultistartResult, Result
+from .._solve.task import Outcome, Task, constant
+
+
+@refusing_scipy_habits
+def minimize_batch(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    in_axes: Any = 0,
+    lanes: int | None = None,
+    keep_state: bool = False,
+    method: str | Options = "auto",
+    jac: Callable[..., Any] | bool | None = None,
+    has_aux: bool = False,
+    gtol: ArrayLike | None = None,
+    norm: float = jnp.inf,
+    xtol: ArrayLike | None = None,
+    xrtol: ArrayLike | None = None,
+    ftol: ArrayLike | None = None,
+    frtol: ArrayLike | None = None,
+    maxiter: ArrayLike | None = DEFAULT_MAXITER,
+    maxfev: ArrayLike | None = None,
+    mask: Any = None,
+    state: Any = None,
+    callback: Callable[[Result], Any] | None = None,
+    history: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Give the results of `vmap(minimize)`, faster and in bounded memory.
+
+    A fixed number of lanes work through the batch, and a lane that finishes takes the next problem.
+    If the inputs are sharded, each device works through its own share.
+
+    Args:
+        in_axes: the batch axes of `(x0, *args)`, as in `jax.vmap`; None for an input that all share.
+        lanes: how many problems run at once on each device. None suits the back end and the size.
+        keep_state: return `res.state`, which is far larger than `res.x`.
+
+    The other arguments are those of `minimize`. A tolerance, a budget, `mask` or `state` may be shared,
+    or have one entry for each problem along a first axis.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxdqn
+        >>> res = jaxdqn.minimize_batch(lambda x, c: (x - c) ** 2, 0.0, (jnp.arange(3.0),), in_axes=(None, 0))
+        >>> res.x.round(3).tolist()
+        [0.0, 1.0, 2.0]
+    """
+    check_method(method)
+    check_flag("keep_state", keep_state)
+    if lanes is not None:
+        check_count("lanes", lanes)
+    request = prepare(
+        fun,
+        x0,
+        args,
+        Limits(gtol, xtol, xrtol, ftol, frtol, maxiter, maxfev),
+        method=method,
+        jac=jac,
+        has_aux=has_aux,
+        norm=norm,
+        mask=mask,
+        state=state,
+        callback=callback,
+        history=history,
+        progress=progress,
+        in_axes=in_axes,
+    )
+    lanes = 1 if request.plan.source.live else lanes
+    return launch(_solve_on_devices, request, callback, request.batch, lanes, keep_state)
+
+
+def multistart(fun: Callable[..., Any], starts: Any, args: Any = (), **options: Any) -> MultistartResult:
+    """Minimise from every start, and return the result with the lowest finite value.
+
+    Args:
+        starts: like `x0` in `minimize`, with the starts along a first axis.
+        args: shared by all starts.
+        **options: those of `minimize_batch`, except `in_axes`.
+
+    Returns:
+        The best start's result. `index` says which it was, and `all` holds every start's.
+    """
+    if "in_axes" in options:
+        raise TypeError("multistart takes no in_axes: starts has the batch axis first, and args are shared")
+    results = minimize_batch(fun, starts, args, in_axes=(0, *[None] * len(as_arguments(args))), **options)
+
+    def pick(leaf: Any) -> Any:
+        if not isinstance(leaf, Array):
+            return leaf
+        sharding = jax.typeof(leaf).sharding
+        if not any(sharding.spec):
+            return leaf[index]
+        return leaf.at[index[None]].get(out_sharding=sharding.update(spec=jax.P(None, *sharding.spec[1:])))[0]
+
+    with modes.relaxed():
+        index = _best_index(results.fun, results.success)
+        return MultistartResult(**vars(jax.tree.map(pick, results)), index=index, all=results)
+
+
+@jax.jit
+def _best_index(values: Array, success: Array) -> Array:
+    """Of the values that differ from the lowest by rounding alone, prefer one that converged."""
+    values = jnp.where(jnp.isfinite(values), values, jnp.inf)
+    lowest = jnp.min(values)
+    tied = success & (values <= lowest + 4 * jnp.finfo(values.dtype).eps * abs(lowest))
+    return jnp.argmin(jnp.where(tied | ~jnp.any(tied), values, jnp.inf))
+
+
+def _solve_on_devices(
+    plan: Plan, batch: Batch, lanes: int | None, keep_state: bool, problem: ProblemData
+) -> Result:
+    result: Result = batch.on_devices(
+        functools.partial(_solve_locally, plan, batch, lanes, keep_state), problem
+    )
+    return result
+
+
+def _solve_locally(
+    plan: Plan, batch: Batch, lanes: int | None, keep_state: bool, problems: ProblemData
+) -> Result:
+    count, task = batch.count(problems), Task(plan, batch.pick(problems, 0))
+    width = min(count, lanes or default_lanes(task, batch.pick(problems, 0)))
+
+    def solve(problems: ProblemData) -> Outcome:
+        return solve_all(task, functools.partial(batch.pick, problems), count, width, keep_state)
+
+    outcomes = task.objective.sealed(solve)(constant(problems))
+    return jax.vmap(task.present, in_axes=(batch.in_axes(problems), 0))(problems, outcomes)

@@ -1,0 +1,99 @@
+"""Minimise one objective."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from .._inputs.errors import refusing_scipy_habits
+from .._inputs.limits import DEFAULT_MAXITER, Limits
+from .._inputs.problem import Plan, ProblemData
+from .._inputs.request import prepare
+from .._methods.options import Options, check_method
+from .._solve import lanes
+from .._solve.launch import launch
+from .._solve.result import Result
+from .._solve.task import Task
+
+
+@refusing_scipy_habits
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: str | Options = "auto",
+    jac: Callable[..., Any] | bool | None = None,
+    has_aux: bool = False,
+    gtol: ArrayLike | None = None,
+    norm: float = jnp.inf,
+    xtol: ArrayLike | None = None,
+    xrtol: ArrayLike | None = None,
+    ftol: ArrayLike | None = None,
+    frtol: ArrayLike | None = None,
+    maxiter: ArrayLike | None = DEFAULT_MAXITER,
+    maxfev: ArrayLike | None = None,
+    mask: Any = None,
+    state: Any = None,
+    callback: Callable[[Result], Any] | None = None,
+    history: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Find a local minimum of `fun(x, *args)`. Works under `jit`, `vmap` and `grad`.
+
+    The solve ends when any one test holds. It does not raise on failure: check `success`.
+
+    Args:
+        fun: a JAX-traceable function that returns a real scalar. Each call traces it anew, and
+            compiles only if its operations or shapes have changed.
+        x0: the start, any pytree. A list of numbers is a vector.
+        args: further arguments of `fun`. Arrays and floats are traced, and integers are passed as they are.
+        method: "auto", "bfgs", "diagonal-lbfgs", "aadqn", "dqn", "supermemory", or a method object.
+        jac: a function `jac(x, *args)` for the gradient, or True if `fun` returns (value, gradient).
+        has_aux: `fun` returns (value, aux) in place of the value.
+        gtol: stop at ‖g‖ ≤ gtol. None stops where measured curvature shows a minimum, whatever the units;
+            `isolated` then says whether it is strict.
+        norm: the order of the norm in `gtol`, `xtol`, `xrtol` and the history.
+        xtol: stop at ‖Δx‖ ≤ xtol.
+        xrtol: stop at ‖Δx‖ ≤ xrtol·‖x‖.
+        ftol: stop at |Δf| ≤ ftol.
+        frtol: stop at |Δf| ≤ frtol·|f|.
+        maxiter: the most iterations; None for no limit.
+        maxfev: the most evaluations; None for no limit.
+        mask: booleans shaped like `x0`, or one for a whole leaf or subtree. False entries stay fixed.
+        state: an earlier `res.state`. From `x0=res.x` on the same problem the solve goes on exactly;
+            otherwise it starts with the learned curvature.
+        callback: called on the host with a `Result` after each iteration. It stops the solve by
+            returning True or raising `StopIteration`.
+        history: record each iteration in `res.history`.
+        progress: show a tqdm bar.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxdqn
+        >>> res = jaxdqn.minimize(lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(3))
+        >>> bool(res.success), res.x.round(3).tolist()
+        (True, [2.0, 2.0, 2.0])
+    """
+    check_method(method)
+    request = prepare(
+        fun,
+        x0,
+        args,
+        Limits(gtol, xtol, xrtol, ftol, frtol, maxiter, maxfev),
+        method=method,
+        jac=jac,
+        has_aux=has_aux,
+        norm=norm,
+        mask=mask,
+        state=state,
+        callback=callback,
+        history=history,
+        progress=progress,
+    )
+    return launch(_solve, request, callback)
+
+
+def _solve(plan: Plan, problem: ProblemData) -> Result:
+    task = Task(plan, problem)
+    return task.present(problem, lanes.solve_one(task, problem))

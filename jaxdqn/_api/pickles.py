@@ -1,0 +1,18 @@
+"""A pickle names each class by its module, so the modules of earlier releases must still be found."""
+
+import sys
+import types
+
+from .._base import status
+from .._solve import history, result
+
+_EARLIER_MODULES = {
+    "jaxdqn._driver": types.ModuleType("jaxdqn._driver"),
+    "jaxdqn._driver.history": history,
+    "jaxdqn._result": result,
+    "jaxdqn._status": status,
+}
+
+
+def register_earlier_modules() -> None:
+    sys.modules.update(_EARLIER_MODULES)

@@ -1,0 +1,198 @@
+"""A method for `scipy.optimize.minimize`. The host evaluates the objective, so it may be plain NumPy."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._base.status import Status, describe
+from .._base.validation import check_between, check_callable
+from .._inputs import modes, scipy_options
+from .._inputs.host_differences import Differences
+from .._inputs.host_objective import HostObjective
+from .._inputs.limits import DEFAULT_MAXITER, Limits
+from .._methods.options import Options, check_method
+from .._solve.check.schedule import Pause
+from .._solve.host_loop import Report, reports
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+_MESSAGES = {
+    Status.MAXITER: "Stopped at maxiter iterations.",
+    Status.MAXFEV: "Stopped at maxfev evaluations.",
+}
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    jac: Callable[..., Any] | bool | None = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    method: str | Options = "auto",
+    gtol: float | None = None,
+    norm: float = np.inf,
+    xtol: float | None = None,
+    xrtol: float | None = None,
+    ftol: float | None = None,
+    frtol: float | None = None,
+    maxiter: int | None = DEFAULT_MAXITER,
+    maxfev: int | None = None,
+    maxfun: int | None = None,
+    eps: Any = None,
+    disp: bool = False,
+    finite_diff_rel_step: Any = None,
+    workers: Any = None,
+    maxcor: int | None = None,
+    maxls: int | None = None,
+    c1: float | None = None,
+    c2: float | None = None,
+    hess_inv0: Any = None,
+    return_all: bool = False,
+    iprint: int | None = None,
+) -> "OptimizeResult":
+    """Pass this as `method=` to `scipy.optimize.minimize`. It works in float64, to the precision of `fun`.
+
+    `options` takes `method` and the tolerances and budgets of `jaxdqn.minimize`, and every option of SciPy's
+    L-BFGS-B and BFGS. `tol` sets `gtol`. Without `jac`, `nfev` counts the differences' calls too.
+
+    Example:
+        >>> import scipy.optimize as so, jaxdqn
+        >>> so.minimize(so.rosen, [-1.2, 1], jac=so.rosen_der, method=jaxdqn.scipy_method).x.round(6).tolist()
+        [1.0, 1.0]
+    """
+    if not scipy_options.limits_nothing(bounds):
+        raise ValueError(
+            "bounds are not supported: jaxdqn solves unconstrained problems. Use method='L-BFGS-B'"
+        )
+    if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
+        raise ValueError(
+            "constraints are not supported: jaxdqn solves unconstrained problems. Use method='SLSQP'"
+        )
+    if hess is not None or hessp is not None:
+        warnings.warn("jaxdqn does not use hess or hessp", RuntimeWarning, stacklevel=2)
+    check_callable("fun", fun)
+    check_method(method)
+    check_between("norm", norm, 1, np.inf, closed="[]")
+    x0 = np.atleast_1d(np.asarray(x0))
+    if x0.ndim != 1 or x0.size == 0 or x0.dtype.kind not in "fiu":
+        raise ValueError(f"x0 must be a vector of real numbers; got {x0.dtype} of shape {x0.shape}")
+
+    options = scipy_options.method_from(method, x0.size, maxcor, hess_inv0, maxls, c1, c2)
+    factor = scipy_options.factor_from(hess_inv0, x0.size)
+    step = scipy_options.steps_from("eps", eps, x0.size)
+    relative_step = scipy_options.steps_from("finite_diff_rel_step", finite_diff_rel_step, x0.size)
+    gtol = tol if gtol is None else gtol
+    limits = Limits(gtol, xtol, xrtol, ftol, frtol, maxiter, maxfun if maxfev is None else maxfev).checked()
+    iterates = [x0.astype(float)]
+
+    @modes.as_now
+    def wants_to_stop(report: Report) -> bool:
+        if return_all:
+            iterates.append(report.x.copy())
+        return _wants_to_stop(callback, report)
+
+    with scipy_options.map_from(None if jac else workers) as map_:
+        differences = Differences(step, relative_step, map_)
+        objective = HostObjective(fun, jac, args if isinstance(args, tuple) else (args,), differences)
+        with modes.relaxed(on_host=True):
+            report = _solve(objective, iterates[0], options, float(norm), limits, wants_to_stop, factor)
+    result = _as_result(report, objective, limits)
+    if return_all:
+        result["allvecs"] = iterates
+    if disp and disp > 0:
+        print(f"{result.message}\nf = {result.fun:.8g} after {result.nit} iterations and {result.nfev} calls")
+    return result
+
+
+def _solve(
+    objective: HostObjective,
+    x: np.ndarray,
+    options: Options,
+    norm: float,
+    limits: Limits,
+    wants_to_stop: Callable[[Report], bool],
+    factor: np.ndarray | None = None,
+) -> Report:
+    if objective.cost(x.size) > limits.maxfev:
+        raise ValueError(
+            f"maxfev must allow the {objective.cost(x.size)} calls of one finite-difference gradient"
+        )
+    nit = 0
+    for report in reports(objective, x, options, norm, limits, factor):
+        if report.nit > nit and wants_to_stop(report) and report.status == Status.RUNNING:
+            return report._replace(status=Status.CALLBACK)
+        nit = report.nit
+    if (differences := objective.differences) is None:
+        return report
+
+    # Rounding f can make a difference 0, and forward differences are biased.
+    met_gtol = report.status == Status.CONVERGED and limits.gtol is not None
+    unresolved = met_gtol and differences.resolution > (10 if differences.central else 1) * limits.gtol
+    if differences.central:
+        return report._replace(status=Status.PRECISION) if unresolved else report
+    doubtful = unresolved or (met_gtol and not report.grad.any() and report.value != 0)
+    if not doubtful and report.status not in (Status.PRECISION, Status.NO_DESCENT):
+        return report
+    if objective.calls + 2 * objective.cost(x.size) > limits.maxfev:
+        return report._replace(status=Status.MAXFEV) if doubtful else report
+    differences.central, limits = True, limits._replace(maxiter=limits.maxiter - nit)
+    rest = _solve(objective, report.x, options, norm, limits, wants_to_stop)
+    return rest._replace(nit=nit + rest.nit)
+
+
+def _wants_to_stop(callback: Any, report: Report) -> bool:
+    """Call back in either of SciPy's two styles."""
+    from scipy.optimize import OptimizeResult
+
+    if callback is None:
+        return False
+    try:
+        if _parameter_names(callback) == {"intermediate_result"}:
+            callback(intermediate_result=OptimizeResult(x=report.x.copy(), fun=report.value))
+        else:
+            callback(report.x.copy())
+    except StopIteration:
+        return True
+    return False
+
+
+def _parameter_names(function: Callable[..., Any]) -> set[str]:
+    try:
+        return set(inspect.signature(function).parameters)
+    except ValueError:  # some built-ins have no signature
+        return set()
+
+
+def _as_result(report: Report, objective: HostObjective, limits: Limits) -> "OptimizeResult":
+    from scipy.optimize import OptimizeResult
+
+    success = report.status <= Status.FTOL
+    ended = report.pause if report.status == Status.CONVERGED else Pause.NONE
+    message = _MESSAGES.get(report.status) or describe(
+        report.status, ended == Pause.FLAT, objective.eps < 1e-10
+    )
+    if report.status == Status.PRECISION and objective.differences is not None:
+        message += " An exact jac may help."
+    return OptimizeResult(
+        x=report.x,
+        fun=report.value,
+        jac=report.grad,
+        success=success,
+        status=0 if success else int(report.status),
+        message=message,
+        isolated=ended == Pause.STRICT if limits.tell_isolation(report.x.size) else None,
+        nit=report.nit,
+        nfev=objective.calls,
+        njev=objective.gradients,
+        nhev=0,
+    )

@@ -1,0 +1,1 @@
+"""Vector operations and control flow."""

@@ -1,0 +1,80 @@
+"""How measurements reach the objective, whether it is compiled in or evaluated by the host."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays import vector as vec
+from ..._arrays.control import any_lane, repeat_while, select, vary, varying_axes
+from ..._arrays.vector import Vector
+from ..._base.protocol import Point
+
+Product = Callable[[Vector], Vector]
+Loop = TypeVar("Loop", bound=Any)
+
+
+@dataclass(frozen=True)
+class Oracle:
+    """Code that takes an oracle jits its arithmetic in pieces, since the host runs its loops in Python."""
+
+    evaluate: Callable[[Vector], Point]
+    eps: float  # the relative precision of x and f
+    gradient_eps: float = 0  # that of the gradient, if it is coarser
+    linearize: Callable[[Vector], Product] | None = None  # None: take differences of gradients
+    mask: Vector | None = None
+    products_at_once: int = 1
+    on_host: bool = False
+
+    @property
+    def difference_eps(self) -> float:
+        return max(self.eps, self.gradient_eps)
+
+    def repeat(self, step: Callable[[Loop], Loop], state: Loop) -> Loop:
+        """Apply `step` while `state.running`."""
+        if self.on_host:
+            while state.running:
+                state = step(state)
+            return state
+        return repeat_while(
+            lambda old: any_lane(old.running),
+            lambda old: select(old.running, step(old), old),
+            vary(state, varying_axes(state)),
+        )
+
+    def difference(self, point: Point, direction: Vector, length: Array) -> Vector:
+        """Return H·direction from the gradient at a step of this length along it."""
+        return (self.evaluate(point.x + length * direction).grad - point.grad) / length
+
+
+def resolution(eps: float) -> float:
+    """Return the share of the largest curvature below which a curvature may be rounding alone."""
+    return min(2 * eps, 0.01)
+
+
+def restrict(vector: Vector, mask: Vector | None) -> Vector:
+    return vector if mask is None else vec.where(mask, vector, 0)
+
+
+def beside(point: Point, size: Vector, eps: float) -> Vector:
+    """Return x moved uphill by one rounding error: at its minimum, a formula such as |z|² may have no f″."""
+    x, eps = point.x, min(eps, float(jnp.finfo(point.value.dtype).eps))
+    return x + eps * vec.where(abs(x) > 0, vec.where(point.grad >= 0, abs(x), -abs(x)), eps * size)
+
+
+def usable_scale(scale: Vector, point: Point, size: Vector) -> Vector:
+    """Replace the scale of a variable with no curvature by one at which a step moves it by its size."""
+    by_slope = vec.sqrt(size) * vec.rsqrt(abs(point.grad))
+    by_value = size * jnp.where(point.value == 0, 1, abs(point.value) ** -0.5)
+    return vec.where(is_positive(scale), scale, vec.where(is_positive(by_slope), by_slope, by_value))
+
+
+def extent(x: Vector, scale: Vector, size: Vector) -> Vector:
+    """Return how far each variable must move to matter as much as the others, such as an intercept at 0."""
+    return vec.clip(scale * vec.max_abs(x / scale), size, 1e4 * size)
+
+
+def is_positive(vector: Vector) -> Vector:
+    return (vector > 0) & vec.isfinite(vector)

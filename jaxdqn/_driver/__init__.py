@@ -1,1 +1,0 @@
-"""The loop that every front end shares, and its tests for when to stop."""

@@ -1,0 +1,28 @@
+"""What the inputs layer must know of a stored state before the solve that restores it is built."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+SEPARATOR = "__"  # between the names in a key
+
+
+def as_dict(state: Any) -> dict[str, Any]:
+    if not (isinstance(state, Mapping) and any(str(key).startswith("format_") for key in state)):
+        raise TypeError(f"state must be the `state` of an earlier result; got {type(state).__name__}")
+    return dict(state)
+
+
+def keeps_apart(state: Mapping[str, Any]) -> bool:
+    """Whether the solve that wrote this state kept large leaves apart, as on a machine with many devices."""
+    joined = state.get(f"point{SEPARATOR}x")
+    if joined is None:
+        return True
+    batch_axes = np.ndim(state.get(f"point{SEPARATOR}value", 0))
+    return bool(np.ndim(joined) > batch_axes + 1)
+
+
+def memory_of(state: Mapping[str, Any]) -> int:
+    """Return how many steps a limited-memory state holds."""
+    return int(np.shape(state[SEPARATOR.join(("method", "curvature", "coupling"))])[-1])

@@ -1,0 +1,112 @@
+"""Pack the variables' leaves into one real vector, and unpack it again."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._arrays.vector import Blocks, Vector
+
+_LEAST_BLOCK = 256  # a smaller leaf is not worth keeping apart, even if it is sharded
+
+
+def may_be_sharded(leaves: Sequence[Any]) -> bool:
+    def spans_devices(leaf: Any) -> bool:
+        if jnp.size(leaf) < _LEAST_BLOCK:
+            return False
+        if isinstance(leaf, jax.core.Tracer):  # its sharding is settled only at compile time
+            return jax.device_count() > 1
+        return isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1
+
+    return any(map(spans_devices, leaves))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Leaves are joined end to end, except those kept `apart`. A complex entry counts as two real ones."""
+
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[jnp.dtype, ...]
+    apart: tuple[bool, ...]
+
+    @classmethod
+    def of(cls, leaves: Sequence[Any], keep_large_apart: bool) -> "Layout":
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        dtypes = (jnp.result_type(leaf) for leaf in leaves)
+        floating = tuple(
+            each if jnp.issubdtype(each, jnp.inexact) else jnp.result_type(float) for each in dtypes
+        )
+        return cls(
+            shapes, floating, tuple(keep_large_apart and math.prod(each) >= _LEAST_BLOCK for each in shapes)
+        )
+
+    @functools.cached_property
+    def dtype(self) -> jnp.dtype:
+        """The type the solver works in: the widest leaf's, and at least float32."""
+        return jnp.dtype(
+            "float64" if any(jnp.finfo(dtype).bits == 64 for dtype in set(self.dtypes)) else "float32"
+        )
+
+    @property
+    def eps(self) -> float:
+        used = {dtype for dtype, shape in zip(self.dtypes, self.shapes, strict=True) if math.prod(shape)}
+        return max(float(jnp.finfo(dtype).eps) for dtype in used)
+
+    @functools.cached_property
+    def _real_shapes(self) -> list[tuple[int, ...]]:
+        pairs = zip(self.shapes, self.dtypes, strict=True)
+        return [(*shape, 2) if dtype.kind == "c" else shape for shape, dtype in pairs]
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self._real_shapes))
+
+    def pack(self, leaves: Sequence[Any], conjugate: bool = False) -> Vector:
+        """JAX's gradient for a complex leaf is the conjugate of the direction of ascent."""
+
+        def as_real(leaf: Any, dtype: jnp.dtype) -> Array:
+            if dtype.kind == "c":
+                leaf = jnp.stack([jnp.real(leaf), -jnp.imag(leaf) if conjugate else jnp.imag(leaf)], axis=-1)
+            return lax.convert_element_type(leaf, self.dtype)
+
+        return self._join(list(map(as_real, leaves, self.dtypes)))
+
+    def pack_mask(self, masks: Sequence[Any]) -> Vector:
+        def spread(mask: Any, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
+            return jnp.broadcast_to(jnp.asarray(mask)[..., None] if dtype.kind == "c" else mask, shape)
+
+        return self._join(list(map(spread, masks, self._real_shapes, self.dtypes)))
+
+    def unpack(self, vector: Vector, conjugate: bool = False) -> list[Array]:
+        blocks = list(jax.tree.leaves(vector))
+        sizes = [
+            math.prod(shape) for shape, apart in zip(self._real_shapes, self.apart, strict=True) if not apart
+        ]
+        joined = (
+            [] if not sizes else lax.split(blocks.pop() if sum(sizes) else jnp.zeros(0, self.dtype), sizes)
+        )
+        sources = {True: iter(blocks), False: iter(joined)}
+
+        def restore(apart: bool, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
+            leaf = next(sources[apart]).reshape(shape)
+            if dtype.kind == "c":
+                leaf = lax.complex(leaf[..., 0], -leaf[..., 1] if conjugate else leaf[..., 1])
+            return lax.convert_element_type(leaf, dtype)
+
+        return list(map(restore, self.apart, self._real_shapes, self.dtypes))
+
+    def _join(self, leaves: list[Array]) -> Vector:
+        blocks = [leaf for leaf, apart in zip(leaves, self.apart, strict=True) if apart]
+        small = [
+            leaf.reshape(-1)
+            for leaf, apart in zip(leaves, self.apart, strict=True)
+            if not apart and leaf.size
+        ]
+        if small:
+            blocks.append(jnp.concatenate(small))
+        return blocks[0] if len(blocks) == 1 else Blocks(tuple(blocks))

@@ -1,0 +1,116 @@
+"""The objective and its gradient, as a function of one vector and of explicit data."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.experimental import checkify
+
+from .._arrays import vector as vec
+from .._arrays.control import sealed
+from .._arrays.vector import Vector
+from .._base.protocol import Point
+from .._curvature.hessian.oracle import restrict
+from .errors import explained
+from .layout import Layout
+from .second_derivatives import calls_host
+from .tracing.function import Outputs, Source, with_gradient
+from .tracing.jaxprs import nested
+from .tracing.program import Constants
+
+
+class Data(NamedTuple):
+    """Everything but x that the objective depends on, and so all that a solution can be differentiated by."""
+
+    operands: list[Array]
+    constants: Constants
+    mask: Vector | None = None
+    frozen: Vector | None = None  # x0, for the entries that the mask holds fixed
+
+    def complete(self, x: Vector) -> Vector:
+        """The solver sees 0 in every fixed entry, so that padding cannot affect its scales or its tests."""
+        return x if self.mask is None else vec.where(self.mask, x, self.frozen)
+
+    def restrict(self, vector: Vector) -> Vector:
+        return restrict(vector, self.mask)
+
+
+@dataclass(frozen=True)
+class Objective:
+    source: Source
+    layout: Layout
+    traced: Any  # `_evaluate`, so that each place that needs the gradient does not derive it again
+    shapes: tuple[Outputs, Vector]
+    has_checks: bool = False  # calls of `checkify.check`, which `traced` leaves out
+
+    @classmethod
+    def of(cls, source: Source, layout: Layout, data: Data, x: Vector, name: str = "fun") -> "Objective":
+        evaluate, inputs = functools.partial(_evaluate, source, layout), _inputs(data, x)
+        with explained(name):
+            if source.live:
+                return cls(source, layout, None, evaluate(*inputs))
+            traced, shapes = jax.make_jaxpr(evaluate, return_shape=True)(*inputs)
+        if not any(equation.primitive.name == "check" for equation in nested(traced.eqns)):
+            return cls(source, layout, traced, shapes)
+        unchecked = jax.make_jaxpr(lambda *inputs: checkify.checkify(evaluate)(*inputs)[1])(*inputs)
+        return cls(source, layout, unchecked, shapes, has_checks=True)
+
+    @property
+    def eps(self) -> float:
+        return max(self.layout.eps, float(jnp.finfo(self.shapes[0].value.dtype).eps))
+
+    @property
+    def equations(self) -> list[Any]:
+        return [] if self.traced is None else list(self.traced.eqns)
+
+    def blank_outputs(self) -> Outputs:
+        return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), self.shapes[0])
+
+    def outputs(self, data: Data, x: Vector) -> Outputs:
+        """Unlike those that come with the gradient, these keep their custom derivatives."""
+        return self.source.program(data.constants, self.layout.unpack(data.complete(x)), data.operands)[0]
+
+    def sealed(
+        self, solve: Callable[[Any], Any], rule: Callable[..., Any] | None = None
+    ) -> Callable[[Any], Any]:
+        """As `control.sealed`, unless f uses the name of a `vmap` axis, which that would hide from it."""
+        effects = () if self.traced is None else self.traced.effects
+        named = any(type(effect).__name__ == "NamedAxisEffect" for effect in effects)
+        return solve if named else sealed(solve, rule)
+
+    def show_to_checkify(self, data: Data, start: Vector, end: Vector) -> None:
+        """`checkify` cannot see into the solve, so evaluate outside it. Otherwise this code is dropped."""
+        if self.traced is not None and (self.has_checks or not calls_host(self.equations)):
+            for x in (start, end) if self.has_checks else (end,):
+                self.outputs(data, x)
+
+    def __call__(self, data: Data, x: Vector) -> tuple[Outputs, Vector]:
+        inputs = _inputs(data, x)
+        if self.traced is None:
+            outputs, grad = _evaluate(self.source, self.layout, *inputs)
+        else:
+            flat = jax.core.eval_jaxpr(self.traced.jaxpr, self.traced.consts, *jax.tree.leaves(inputs))
+            outputs, grad = jax.tree.unflatten(jax.tree.structure(self.shapes), flat)
+        return outputs, data.restrict(grad)
+
+    def point(self, data: Data, x: Vector) -> Point:
+        outputs, grad = self(data, x)
+        return Point.at(x, outputs.value, grad, outputs)
+
+
+def _inputs(data: Data, x: Vector) -> tuple[Constants, Vector, list[Array]]:
+    return data.constants, data.complete(x), data.operands
+
+
+def _evaluate(
+    source: Source, layout: Layout, constants: Constants, x: Vector, operands: list[Array]
+) -> tuple[Outputs, Vector]:
+    program = functools.partial(source.program, constants)
+    both = program if source.gives_gradient else functools.partial(with_gradient, program)
+    outputs, grad = both(layout.unpack(x), operands)
+    assert grad is not None
+    return outputs, layout.pack(grad, conjugate=True)

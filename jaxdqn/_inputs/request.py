@@ -1,0 +1,153 @@
+"""Check a front end's arguments, and sort them into what is compiled in and what is traced."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.validation import check_callable, check_flag, is_traced
+from .._methods.options import resolve
+from . import given_state, model_state, modes
+from .arguments import as_arguments, first_accepted, private_copy, tables_as_arrays
+from .batch_axes import Batch, find_batch, with_mapped_inputs_as_arrays
+from .layout import Layout, may_be_sharded
+from .limits import Limits
+from .problem import Plan, ProblemData
+from .static_tree import StaticTree, list_as_array, split_variables
+from .tracing.function import Function, trace
+from .tracing.program import Constants
+
+_LONGEST_HISTORY = 10**7
+_UNBATCHED: Any = object()
+
+
+class Request(NamedTuple):
+    plan: Plan
+    problem: ProblemData
+    function: Function
+    batch: Batch | None
+
+
+def prepare(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any,
+    limits: Limits,
+    *,
+    method: Any,
+    jac: Any = None,
+    has_aux: bool = False,
+    norm: float = jnp.inf,
+    mask: Any = None,
+    state: Any = None,
+    callback: Any = None,
+    history: bool = False,
+    progress: bool = False,
+    in_axes: Any = _UNBATCHED,
+) -> Request:
+    check_callable("fun", fun)
+    if not (jac is None or isinstance(jac, bool) or callable(jac)):
+        raise TypeError(
+            f"jac must be True or a function that returns the gradient; got {jac!r}. Leave it out for JAX's "
+            "exact gradient"
+        )
+    if callback is not None:
+        check_callable("callback", callback)
+    for name, flag in (("has_aux", has_aux), ("history", history), ("progress", progress)):
+        check_flag(name, flag)
+    if not (isinstance(norm, numbers.Real | np.floating) and float(norm) >= 1):
+        raise ValueError(f"norm must be a number of at least 1, such as 2 or inf; got {norm!r}")
+    batched, args = in_axes is not _UNBATCHED, as_arguments(args)
+    limits = limits.checked(per_problem=batched)
+    leaves, variables, masks = _read_start(x0, mask)
+    state = None if state is None else given_state.as_dict(state)
+    apart = not batched and may_be_sharded(leaves) if state is None else given_state.keeps_apart(state)
+    length = _history_length(limits) if history else 0
+    shows_nan = not (length and modes.is_on("jax_debug_nans"))
+
+    def read(operands: list[Any], arguments: StaticTree) -> Request:
+        function = Function(fun, variables, arguments, None if jac is False else jac, has_aux)
+        problem = ProblemData(leaves, masks, operands, limits, state)
+        batch = find_batch(variables, arguments, problem, in_axes) if batched else None
+
+        def trace_one(one: ProblemData) -> tuple[Plan, Constants]:
+            _check_mask_shapes(one)
+            layout = Layout.of(one.x0, False)
+            options = resolve(method, layout.size)
+            if apart and not options._dense:
+                layout = Layout.of(one.x0, True)
+            source, constants = trace(
+                function, layout, one.x0, one.operands, (one.mask, one.limits, one.state)
+            )
+            return Plan(source, layout, options, float(norm), length, shows_nan, progress), constants
+
+        plan, constants = trace_one(problem) if batch is None else batch.on_example(trace_one, problem)
+        return Request(plan, problem._replace(constants=constants), function, batch)
+
+    versions = [with_mapped_inputs_as_arrays(args, in_axes), args] if batched else [args]
+    return first_accepted(read, versions, "fun", "args")
+
+
+def _read_start(x0: Any, mask: Any) -> tuple[list[Any], StaticTree, list[Any] | None]:
+    """Return the variables, the rest of x0, and which entries may change."""
+    start = list_as_array(tables_as_arrays(x0))
+    leaves, variables = split_variables(start)
+    if not any(np.size(leaf) for leaf in leaves):
+        raise ValueError(f"x0 must hold at least one number; got {x0!r}")
+    masks = None if mask is None else _mask_leaves(tables_as_arrays(mask), variables)
+    if not jax.tree_util.treedef_is_leaf(variables.structure):
+        pairs = zip(model_state.trainable(start), variables.slots, strict=True)
+        moves = [flag for flag, slot in pairs if slot is None]
+        if any(moves) and not all(moves):
+            masks = [given if flag else False for flag, given in zip(moves, masks or moves, strict=True)]
+    return list(map(_as_floating, leaves)), variables, masks
+
+
+def _as_floating(leaf: Any) -> Any:
+    """Convert integers here, since JAX's could overflow."""
+    if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iu":
+        leaf = leaf.astype(float)
+    return float(leaf) if type(leaf) is int else private_copy(leaf)
+
+
+def _history_length(limits: Limits) -> int:
+    known = [int(np.max(budget)) for budget in (limits.maxiter, limits.maxfev) if not is_traced(budget)]
+    if not known or min(known) > _LONGEST_HISTORY:
+        raise ValueError(
+            f"history=True keeps maxiter + 1 entries, so maxiter must be known at compile time and at most "
+            f"{_LONGEST_HISTORY}"
+        )
+    return min(known) + 1
+
+
+def _mask_leaves(mask: Any, variables: StaticTree) -> list[Any]:
+    """Return one mask for each variable leaf. A mask leaf may stand for a whole subtree of x0."""
+    if jax.tree_util.treedef_is_leaf(variables.structure):
+        mask = list_as_array(mask)
+    count = sum(slot is None for slot in variables.slots)
+    try:
+        pairs = jax.tree.map(
+            lambda flag, subtree: [flag] * len(jax.tree.leaves(subtree)),
+            mask,
+            variables.fill(range(count), keep_static=False),
+        )
+    except ValueError as error:
+        raise ValueError(
+            f"mask must have the structure of x0, {variables.structure}, or a prefix of it"
+        ) from error
+    leaves = jax.tree.leaves(pairs)
+    for leaf in leaves:
+        if not (isinstance(leaf, bool) or getattr(leaf, "dtype", None) == np.bool_):
+            raise TypeError(f"mask must hold booleans, True where x may change; got {leaf!r}")
+    return leaves
+
+
+def _check_mask_shapes(problem: ProblemData) -> None:
+    for mask, leaf in zip(problem.mask or (), problem.x0, strict=False):
+        if np.shape(mask) not in ((), np.shape(leaf)):
+            raise ValueError(
+                f"mask must be a boolean or have x0's shape {np.shape(leaf)}; got {np.shape(mask)}"
+            )

@@ -1,0 +1,214 @@
+"""Trace the user's objective as it is now. Every call does, so none can solve an earlier problem."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays.control import inside_shard_map, vary, varying_axes
+from ..._base.validation import is_traced
+from .. import modes
+from ..arguments import check_tables_kept_whole, is_integer
+from ..layout import Layout
+from ..static_tree import StaticTree, is_array
+from .fingerprint import RuleHoldsArrayError, RuleHoldsTracerError, RuleNeedsContextError, of_derivative
+from .program import Constants, Program, Rules, lift
+
+Leaves = list[Any]
+
+
+class Outputs(NamedTuple):
+    value: Array  # in the objective's own type
+    aux: Any
+
+
+@dataclass(frozen=True)
+class Function:
+    """The user's objective, as a function of the leaves of x and of the traced operands."""
+
+    fun: Callable[..., Any]
+    variables: StaticTree
+    arguments: StaticTree
+    jac: Any = None
+    has_aux: bool = False
+
+    def __call__(self, leaves: Leaves, operands: Leaves) -> tuple[Outputs, Leaves | None]:
+        """Return the gradient too, if the user gives it."""
+        args = self.arguments.fill(operands)
+        returned, grad = self.fun(self.variables.fill(leaves), *args), None
+        if self.jac is True:
+            returned, grad = _pair(returned, "jac=True", "(value, gradient)")
+        outputs = _outputs(returned, self.has_aux)
+        if self.jac is None:
+            return outputs, None
+        if self.jac is not True:
+            grad = self.jac(self.variables.fill(leaves), *args)
+        return outputs, _gradient_leaves(grad, self.variables, leaves)
+
+
+def with_gradient(function: Callable[..., Any], leaves: Leaves, operands: Leaves) -> tuple[Outputs, Leaves]:
+    def value(leaves: Leaves) -> tuple[Array, Outputs]:
+        outputs, _ = function(leaves, operands)
+        return outputs.value, outputs
+
+    grad, outputs = jax.grad(value, has_aux=True)(leaves)
+    return outputs, grad
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a solve evaluates: `program(constants, leaves, operands)` gives what a `Function` does."""
+
+    program: Callable[..., tuple[Outputs, Leaves | None]]
+    gives_gradient: bool
+    axes: frozenset[str] = frozenset()  # of a `shard_map`, over which each shard has a solve of its own
+    first_order: bool = False  # JAX must not differentiate the gradient
+    live: bool = False  # the program is the user's function itself
+    reusable: bool = True  # else its compiled solve must not be kept
+    rules: Hashable = None  # a key for the custom derivatives that the program's own does not show
+
+
+def trace(
+    function: Function, layout: Layout, x0: Leaves, operands: Leaves, others: Any = ()
+) -> tuple[Source, Constants]:
+    """`others` are the solve's further traced inputs."""
+    if modes.jit_is_disabled() and not any(map(is_traced, jax.tree.leaves((x0, operands, others)))):
+        leaves, operands = layout.unpack(layout.pack(x0)), list(map(jnp.asarray, operands))
+        if not is_traced(function(leaves, operands)[0].value):
+            live = modes.as_now(lambda _, *inputs: function(*inputs))
+            return Source(
+                live, function.jac is not None, first_order=True, live=True, reusable=False
+            ), Constants({}, [])
+
+    axes: frozenset[str] = frozenset()
+    traced, structure = to_jaxpr(function, types_of(layout, x0, axes), operands)
+    if inside_shard_map():
+        axes = _own_solve_on_each_shard(traced.out_avals[0], x0, others)
+        if any(axes - varying_axes(leaf) for leaf in x0):
+            traced, structure = to_jaxpr(function, types_of(layout, x0, axes), operands)
+
+    has_integers = any(slot and is_integer(slot.value) for slot in function.arguments.slots)
+    given = function.jac is not None
+    try:
+        program, constants, rules = _lift_with_rules(traced, structure, len(x0), operands, has_integers)
+        source = Source(program, given, axes, rules=rules)
+    except (RuleHoldsTracerError, RuleHoldsArrayError) as error:
+        # Apply the rules now and drop them, unless a derivative of the solve may need them.
+        moves = any(map(is_traced, jax.tree.leaves((x0, operands, traced.consts))))
+        if not given and not (moves and isinstance(error, RuleHoldsArrayError)):
+            traced, structure = to_jaxpr(
+                functools.partial(with_gradient, function), types_of(layout, x0, axes), operands
+            )
+            given, moves = True, moves or any(map(is_traced, traced.consts))
+        program, constants = lift(traced, structure, len(x0), rules=Rules.UNSEEN if moves else Rules.DROPPED)
+        source = Source(program, given, axes, first_order=not moves, reusable=not moves)
+    check_tables_kept_whole(function.arguments, constants.arrays)
+    return source, constants
+
+
+def _lift_with_rules(
+    traced: Any, structure: Any, variables: int, operands: Leaves, any_slice: bool
+) -> tuple[Program, Constants, Hashable]:
+    try:
+        return *lift(traced, structure, variables, any_slice), None
+    except RuleNeedsContextError:
+        program, constants = lift(traced, structure, variables, any_slice, rules=Rules.UNSEEN)
+    values, shape = jax.tree.flatten(constants)
+    inputs = [variable.aval for variable in traced.jaxpr.invars]
+    moves = [*[True] * variables, *map(is_traced, [*jax.tree.leaves(operands), *values])]
+
+    def call(given: Leaves) -> Any:
+        return program(jax.tree.unflatten(shape, given[len(inputs) :]), given[: len(inputs)])
+
+    return program, constants, of_derivative(call, [*inputs, *map(jax.typeof, values)], moves)
+
+
+def to_jaxpr(function: Callable[..., Any], *inputs: Any) -> tuple[Any, Any]:
+    """Return the jaxpr and its outputs' structure. JAX would reuse its trace of a function that it knows."""
+    outcome: list[Any] = []
+
+    def flat(*inputs: Any) -> Leaves:
+        try:
+            leaves, structure = jax.tree.flatten(function(*inputs))
+        except Exception as error:
+            # JAX never frees a trace that an error ends, nor the copies of NumPy arrays in it.
+            if modes.is_on("jax_check_tracer_leaks"):
+                raise
+            outcome.append(error)
+            return []
+        outcome.append(structure)
+        return leaves
+
+    traced = jax.make_jaxpr(flat)(*inputs)
+    if isinstance(outcome[0], Exception):
+        raise outcome.pop()
+    return traced, outcome[0]
+
+
+def types_of(layout: Layout, x0: Leaves, axes: frozenset[str]) -> Leaves:
+    """Return the types in which the objective gets the leaves of x."""
+    on_mesh = axes or not jax.sharding.get_abstract_mesh().empty
+    if on_mesh or (jax.device_count() > 1 and any(not jax.typeof(leaf).sharding.mesh.empty for leaf in x0)):
+        return list(_repacked.trace(layout, axes, x0).jaxpr.out_avals)
+    return list(map(jax.core.ShapedArray, layout.shapes, layout.dtypes))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _repacked(layout: Layout, axes: frozenset[str], x0: Leaves) -> Leaves:
+    return layout.unpack(vary(layout.pack(x0), axes))
+
+
+def _own_solve_on_each_shard(value_type: Any, x0: Leaves, others: Any) -> frozenset[str]:
+    """Return the axes over which x must vary. JAX would sum a shared x's gradients over the shards."""
+    f_axes: frozenset[str] = value_type.manual_axis_type.varying
+    if varying_axes(x0) - f_axes:
+        raise ValueError(
+            "x0 is split over a shard_map axis that fun sums over. To solve for one sharded x, call "
+            "minimize under jit, outside shard_map"
+        )
+    return f_axes | varying_axes((x0, others))
+
+
+def _pair(returned: Any, setting: str, wanted: str) -> tuple[Any, Any]:
+    if not (isinstance(returned, tuple | list) and len(returned) == 2):
+        raise TypeError(f"with {setting}, fun must return {wanted}; got {_describe(returned)}")
+    return returned[0], returned[1]
+
+
+def _outputs(returned: Any, has_aux: bool) -> Outputs:
+    value, aux = _pair(returned, "has_aux=True", "(value, aux)") if has_aux else (returned, None)
+    if not (is_array(value) or isinstance(value, int | float)):
+        hint = ". To return more, pass has_aux=True or jac=True" if isinstance(value, tuple) else ""
+        raise TypeError(f"fun must return a real scalar; got {_describe(value)}{hint}")
+    value = jnp.asarray(value)
+    if value.size != 1 or jnp.iscomplexobj(value):
+        raise ValueError(f"fun must return a real scalar; got {_describe(value)}")
+    dtype = value.dtype if jnp.issubdtype(value.dtype, jnp.floating) else jnp.result_type(float)
+    return Outputs(value.reshape(()).astype(dtype), aux)
+
+
+def _gradient_leaves(grad: Any, variables: StaticTree, leaves: Sequence[Array]) -> list[Array]:
+    if jax.tree_util.treedef_is_leaf(variables.structure) and isinstance(grad, list | tuple):
+        grad = jnp.asarray(grad)
+    found, structure = jax.tree.flatten(grad)
+    wanted = variables.fill(leaves, keep_static=False)
+    if structure == variables.structure:
+        found = [leaf for leaf, slot in zip(found, variables.slots, strict=True) if slot is None]
+    matches = structure in (variables.structure, jax.tree.structure(wanted)) and all(
+        jnp.shape(given) == leaf.shape or jnp.size(given) == leaf.size == 1
+        for given, leaf in zip(found, leaves, strict=True)
+    )
+    if not matches:
+        raise ValueError(
+            f"jac must give a gradient shaped like x0, {jax.tree.map(jnp.shape, wanted)}; "
+            f"got {jax.tree.map(jnp.shape, grad)}"
+        )
+    return [jnp.reshape(given, leaf.shape) for given, leaf in zip(found, leaves, strict=True)]
+
+
+def _describe(value: Any) -> str:
+    return f"{value.dtype} of shape {value.shape}" if is_array(value) else type(value).__name__

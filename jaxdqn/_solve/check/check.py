@@ -1,0 +1,99 @@
+"""Decide from measured curvature whether a point is a minimum, and if not, how the solve goes on."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays import vector as vec
+from ..._arrays.control import first_of
+from ..._arrays.vector import Vector
+from ..._curvature.hessian import dense, krylov
+from ..._curvature.hessian.dense import LARGEST_DENSE, DenseHessian
+from ..._curvature.hessian.oracle import Oracle, is_positive
+from .request import CheckRequest, CheckResult
+from .schedule import MOST_FAILURES, Pause
+from .stages import DONE, MARGIN, Hessian, Setting, Trials
+from .trials import run_trials
+
+_PATIENCE = 8  # checks for which a fall that only the slopes show keeps a solve going
+
+
+def check(oracle: Oracle, request: CheckRequest) -> CheckResult:
+    point, n = request.point, vec.size(request.point.x)
+    by_differences, small = oracle.linearize is None, n <= LARGEST_DENSE
+    least = (dense.LEAST_PASSES * n if small else krylov.LEAST_PRODUCTS) if by_differences else 0
+    wanted, size, products = _prepare(request, least)
+    hessian: Hessian = (dense if small else krylov).measure(oracle, point, size, wanted, products)
+    setting = Setting(request, hessian, size, hessian.products if by_differences else 0)
+    return _conclude(setting, run_trials(oracle, setting, wanted), wanted, oracle.eps)
+
+
+@functools.partial(jax.jit, static_argnames="least")
+def _prepare(request: CheckRequest, least: int) -> tuple[Array, Vector, Array]:
+    """Return whether `least` evaluations can be had, each variable's size, and the products to allow."""
+    size = vec.maximum(abs(request.point.x), request.units)
+    # A start with no way down is often a saddle, whose negative curvature may be slight.
+    products = jnp.where(request.age == 0, 2000, 200 + request.age // 4)
+    if least:
+        products = (
+            request.budget if vec.size(size) <= LARGEST_DENSE else jnp.minimum(products, request.budget)
+        )
+    return request.wanted & (request.budget > least), size, products
+
+
+def _may_gain_more(setting: Setting, trials: Trials, eps: float) -> Array:
+    """A Krylov step is inexact, so after one that gained much, another may gain more."""
+    point = trials.point
+    slight = MARGIN * eps * abs(point.value) + (0.1 * eps * trials.extent) ** 2
+    gained = trials.gained & (setting.request.point.value - point.value > slight)
+    return gained & (point.grad_max > 0) & (not isinstance(setting.hessian, DenseHessian))
+
+
+def _made_headway(setting: Setting, trials: Trials, eps: float) -> Array:
+    request, value, n = setting.request, trials.point.value, vec.size(setting.size)
+    curved = setting.hessian.definite & (n <= LARGEST_DENSE)
+    share = eps ** (2 / 3) + jnp.where(curved, 0, request.schedule.spent_share(n))
+    return trials.jumped | (request.point.value - value > share * abs(value) + trials.noise)
+
+
+def _is_advancing(setting: Setting, trials: Trials, eps: float) -> Array:
+    """Whether x is still on its way by the slopes, though rounding or an offset hides that in f."""
+    schedule = setting.request.schedule
+    share = 4 * eps + schedule.spent_share(vec.size(setting.size))
+    far = setting.hessian.definite & (trials.remaining > eps**0.5 * trials.extent)
+    return (far | (trials.slope_gain > share * abs(trials.point.value))) & (schedule.failures < _PATIENCE)
+
+
+@functools.partial(jax.jit, static_argnames="eps")
+def _conclude(setting: Setting, trials: Trials, measured: Array, eps: float) -> CheckResult:
+    request, hessian, n = setting.request, setting.hessian, vec.size(setting.size)
+    old, before, after = request.schedule, request.point.value, trials.point.value
+    gained = trials.gained | trials.jumped
+    fell = (gained & (after < old.lowest)) | (old.lowest - before > eps ** (2 / 3) * abs(after))
+    failures = jnp.where(fell, 0, old.failures + (request.pause >= Pause.SETTLED))
+    exhausted, advancing = failures >= MOST_FAILURES, _is_advancing(setting, trials, eps)
+    stuck = request.may_end_flat(n) & ~advancing & (exhausted | ~_made_headway(setting, trials, eps))
+    ends = [
+        (trials.verified & (exhausted | ~_may_gain_more(setting, trials, eps)), Pause.STRICT),
+        (~measured | (trials.stage != DONE), Pause.SETTLED),
+        (stuck & ~trials.verified & trials.is_stationary(hessian, eps), Pause.FLAT),
+    ]
+    pause = first_of(ends, jnp.int32(Pause.NONE))
+    outgained = gained & old.outgained(before, after, n)
+    units = hessian.scale * jnp.maximum(trials.extent / n**0.5, abs(after) ** 0.5)
+    units *= jnp.maximum(1, 1 / vec.max_abs(units / setting.size))  # x nearing 0 does not shrink them all
+    return CheckResult(
+        point=trials.point,
+        moved=trials.moved,
+        pause=pause,
+        gave_up=(pause == Pause.NONE) & exhausted & ~advancing,
+        schedule=old.after_check(jnp.minimum(before, after), request.age, outgained, failures),
+        restart=(pause == Pause.NONE) & ((request.pause != Pause.SLOW) | outgained),
+        # A variable on a plateau has almost no curvature, and would get an absurd unit.
+        units=vec.where(is_positive(units), vec.minimum(units, setting.size), request.units),
+        basis=hessian.basis if isinstance(hessian, DenseHessian) else None,
+        nfev=trials.nfev + jnp.where(measured, setting.spent, 0),
+        nhev=jnp.where(measured, hessian.products - setting.spent, 0),
+    )

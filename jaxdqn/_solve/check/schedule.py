@@ -1,0 +1,62 @@
+"""When the inner loop pauses for a check. These cheap tests may be wrong: only a check ends a solve."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._curvature.hessian.dense import LARGEST_DENSE
+
+_MANY_PRODUCTS = 1500  # once the checks have spent about so many, only halving f counts as headway
+MOST_FAILURES = 3  # checks in a row with no fall in f, after which the solve ends
+
+
+class Pause:
+    """Why the inner loop stopped. From `SETTLED` on, the method can do no more. These numbers are stored."""
+
+    NONE = 0
+    STARTED = 1  # the first gradient is known, and the units are to be chosen
+    SLOW = 2  # the allowance of iterations is spent
+    LEVEL = 3  # f no longer shows the gain of a step
+    SETTLED = 4  # nor do x and the gradient
+    STALLED = 5
+    STRICT = 6  # the solve ended at a strict minimum
+    FLAT = 7  # or at a flat one
+
+
+class Schedule(NamedTuple):
+    lowest: Array  # f, up to the last check
+    due: Array  # the iteration at which to pause in any case
+    allowance: Array
+    checks: Array
+    failures: Array  # checks since f last fell
+
+    @classmethod
+    def start(cls, value: Array, n: int) -> "Schedule":
+        """The allowance keeps the checks to a small share of a long solve."""
+        allowance, zero = jnp.int32(100 + 10 * n if n <= LARGEST_DENSE else 2000), jnp.int32(0)
+        return cls(value, allowance, allowance, zero, zero)
+
+    def settled(self, gain: Array, value: Array, sensitivity: Array, eps: float) -> Array:
+        """`gain` is a step's |gᵀs|, and `sensitivity` is Σ|gᵢxᵢ|, by which rounding x changes f."""
+        return gain <= 4 * eps * sensitivity + eps**2 * (abs(value) + abs(self.lowest - value))
+
+    def level(self, gain: Array, value: Array, sensitivity: Array, eps: float) -> Array:
+        """Newton steps finish faster from here. If they once failed to, the method gets its time."""
+        return (self.checks == 0) & (gain <= eps * abs(value) + eps ** (2 / 3) * sensitivity)
+
+    def spent_share(self, n: int) -> Array:
+        """Rises from 0 to 1 with the checks' work. Along a flat valley f can creep down for ever."""
+        products = self.checks.astype(self.lowest.dtype) * min(n, LARGEST_DENSE)
+        return jnp.minimum(products / _MANY_PRODUCTS, 1) ** 3
+
+    def outgained(self, before: Array, after: Array, n: int) -> Array:
+        """Whether a check that changed f so gained more, for its cost, than the iterations since the last."""
+        evaluations = 20 + min(n, 2 * LARGEST_DENSE)
+        return (before - after) * self.allowance > (self.lowest - before) * evaluations
+
+    def after_check(self, lowest: Array, age: Array, outgained: Array, failures: Array) -> "Schedule":
+        allowance = jnp.where(outgained, self.allowance // 8 + 1, jnp.minimum(2 * self.allowance, 2**20))
+        return Schedule(
+            jnp.minimum(self.lowest, lowest), age + allowance, allowance, self.checks + 1, failures
+        )

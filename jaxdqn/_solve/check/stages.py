@@ -1,0 +1,201 @@
+"""The stages of a check's trials, and how each judges a trial from scalars alone."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays.control import first_of
+from ..._arrays.vector import Vector
+from ..._base.protocol import Point
+from ..._curvature.hessian.dense import DenseHessian
+from ..._curvature.hessian.krylov import KrylovHessian
+from .request import CheckRequest
+
+Hessian = DenseHessian | KrylovHessian
+
+(
+    ORIGIN,  # try x = 0, which no sequence of relative steps reaches
+    NEWTON,  # backtrack along the Newton step, and repeat it while that converges
+    PROBE,  # see whether H predicts the gradient well beyond that step, as it does at a strict minimum
+    DESCEND,  # backtrack along negative curvature
+    EXPLORE,  # look both ways along the flattest direction, for an inflection or the edge of a plateau
+    DONE,
+) = range(6)
+
+MARGIN = 16  # on each estimate of rounding or noise
+FIRST_EXPLORED = 2.0**-10  # of a variable's size
+_LAST_EXPLORED = 23  # the trial that goes 2¹² times that size
+_LAST_PROBE = 12
+_MOST_MISFIT = (
+    1 / 3
+)  # a probe's least part is half its largest, so a direction with no curvature exceeds this
+_MOST_BIAS = 1e-5  # in f, as a share of ‖x/D‖²: a gradient may put the minimum about 0.3% of x from f's own
+
+
+class Setting(NamedTuple):
+    """What stays fixed during the trials."""
+
+    request: CheckRequest
+    hessian: Hessian
+    size: Vector  # of each variable
+    spent: Array | int  # evaluations, on measuring H
+
+
+class Trials(NamedTuple):
+    running: Array
+    stage: Array
+    length: Array  # of the next step, along the stage's direction
+    tried: Array  # trials in this stage
+    last: Array  # the stage's note of its last trial
+    nfev: Array
+    point: Point
+    extent: Array  # ‖x/D‖: rounding x changes f by about (ε times this)²
+    newton: Vector  # the Newton step from `point`
+    decrement: Array  # the fall in f that it promises
+    remaining: Array  # its length beyond the rounding of x, in the scale D
+    noise: Array  # in f, as rejected Newton steps show it
+    slope_gain: Array  # the fall in f by the slopes, over steps that kept their heading
+    moved: Array
+    gained: Array  # f fell beyond rounding, as the slopes said it would
+    jumped: Array  # to a point that H did not lead to
+    verified: Array  # the probes agreed with H
+
+    def resolution(self, eps: float) -> Array:
+        return 4 * eps * abs(self.point.value)
+
+    def tolerance(self, eps: float) -> Array:
+        """A smaller fall in f is lost in rounding or noise."""
+        tiny = jnp.finfo(self.noise.dtype).tiny
+        return MARGIN * (eps * abs(self.point.value) + (eps * self.extent) ** 2 + self.noise + tiny)
+
+    def is_stationary(self, hessian: Hessian, eps: float) -> Array:
+        return hessian.resolved_gain(self.point.grad, eps) <= self.tolerance(eps)
+
+
+class Reading(NamedTuple):
+    """The scalars that describe a trial."""
+
+    trial: Point
+    rise: Array
+    before: Array  # gᵀs, for the step s
+    after: Array
+    reach: Array  # the largest move, relative to the variable's size
+    remaining: Array  # of the Newton step from the trial
+    heading: Array  # the cosine between that step and the one before
+    misfit: Array  # of the change in the gradient, relative to what H predicts for a probe
+
+
+class Judgement(NamedTuple):
+    trials: Trials
+    take: Array
+    ended: Array
+
+
+def judge_origin(trials: Trials, setting: Setting, read: Reading, eps: float) -> Judgement:
+    level = (read.rise <= trials.resolution(eps)) & (read.trial.value <= setting.request.first_value)
+    take = read.trial.finite & level & (read.trial.grad_max == 0)
+    return Judgement(trials._replace(jumped=take), take, jnp.ones_like(take))
+
+
+def judge_newton(trials: Trials, setting: Setting, read: Reading, eps: float) -> Judgement:
+    # Where f is smooth, or has only a kink, its change lies between the two slopes.
+    explained = jnp.clip(
+        read.rise, jnp.minimum(read.before, read.after), jnp.maximum(read.before, read.after)
+    )
+    discord = jnp.where(read.trial.finite, abs(read.rise - explained), 0)
+    falls = read.trial.finite & (read.rise < -trials.resolution(eps)) & (discord <= -0.5 * read.rise)
+
+    whole = trials.length == 1
+    if isinstance(setting.hessian, DenseHessian):
+        converges = whole & (read.remaining <= 0.5 * trials.remaining)
+        # H overstates a curvature near its own rounding, and the steps along that valley are then short.
+        steady = whole & ~falls & (read.heading > 0.8) & (read.remaining <= 2 * trials.remaining)
+        repeat = (converges | steady) & (read.remaining > eps**2 * trials.extent)
+    else:
+        # Rounding x blurs the slope at the trial, and can hide that a step along a valley was right.
+        blur = jnp.where(setting.hessian.definite, 2 * (eps * trials.extent) ** 2, 0)
+        converges = whole & (abs(read.after) <= blur - 0.5 * read.before)
+        steady = repeat = jnp.zeros_like(whole)
+    take = falls | ((converges | steady) & _is_level(trials, setting.request, read, eps))
+
+    rough = discord > 8 * jnp.maximum(abs(read.before), abs(read.after))
+    # Noise stays as the step shrinks; what a biased gradient causes shrinks with it.
+    discord = jnp.where(rough, discord, discord / jnp.maximum(trials.length, 1 / MARGIN))
+    # A bump can pass for noise once, but hardly at two lengths in a row.
+    plausible = (read.reach <= 0.1) & _may_be_noise(trials, setting.request, rough, eps)
+    noise = jnp.where(plausible, jnp.minimum(discord, trials.last), 0)
+    noise = jnp.where(take, 0, jnp.maximum(trials.noise, noise))
+
+    parabola = jnp.clip(-0.5 * read.before / (read.rise - read.before), 0.05, 0.25)
+    shrink = first_of([(~read.trial.finite, 0.01), (rough | (read.rise <= 0), 0.25)], parabola)
+    new = trials._replace(
+        length=jnp.where(take, 1, shrink * trials.length),
+        last=jnp.where(take, 0, discord),
+        noise=noise,
+        slope_gain=trials.slope_gain - jnp.where(take & steady, 0.5 * (read.before + read.after), 0),
+        gained=trials.gained | falls,
+    )
+    unseen = (trials.length * trials.decrement <= trials.resolution(eps)) | (read.reach == 0)
+    return Judgement(new, take, jnp.where(take, ~repeat, unseen | (MARGIN * noise > trials.decrement)))
+
+
+def _is_level(trials: Trials, request: CheckRequest, read: Reading, eps: float) -> Array:
+    """The gradient resolves x far better than f does, so a step that it favours may raise f by rounding."""
+    # f may be a small difference of terms as large as these.
+    terms = trials.extent**2 + jnp.where(read.reach <= eps**0.25, abs(request.first_value), 0)
+    rounding = eps ** (2 / 3) * abs(trials.point.value) + request.seen_noise + MARGIN * eps * terms
+    downhill = read.before + read.after <= trials.resolution(eps) + 2 * (eps * trials.extent) ** 2
+    no_higher = (read.rise <= rounding) & (read.trial.value <= request.first_value)
+    return request.polishes & read.trial.finite & downhill & no_higher
+
+
+def _may_be_noise(trials: Trials, request: CheckRequest, rough: Array, eps: float) -> Array:
+    """Whether the promised fall is small enough to put down to noise, and not to a wrong gradient."""
+    slight = trials.decrement <= request.most_noise * jnp.maximum(
+        abs(request.first_value), abs(trials.point.value)
+    )
+    near = rough | (trials.decrement <= _MOST_BIAS * trials.extent**2)
+    return (slight & near) | (trials.decrement <= MARGIN * eps * trials.extent**2)
+
+
+def judge_probe(trials: Trials, setting: Setting, read: Reading, eps: float) -> Judgement:
+    """Noise spoils a short probe and a changing H a long one. Two in a row, on opposite sides, must agree."""
+    agrees = read.trial.finite & (read.misfit < _MOST_MISFIT)
+    verified = agrees & (trials.last > 0)
+    # Near x = 0 the gradient's noise, as in exp(x) − 1, can be far above the rounding of x.
+    rules = [(agrees, 2), (read.after == read.before, 256), (read.reach < eps, eps**-0.25)]
+    growth = first_of(rules, jnp.full_like(trials.length, 4))
+    hopeless = (
+        (read.reach > 0.1) | ((read.misfit > 100) & (trials.tried >= 3)) | (trials.tried >= _LAST_PROBE)
+    )
+    new = trials._replace(length=-growth * trials.length, last=agrees.astype(growth.dtype), verified=verified)
+    return Judgement(new, jnp.zeros_like(verified), verified | (hopeless & ~agrees) | ~read.trial.finite)
+
+
+def judge_descent(trials: Trials, setting: Setting, read: Reading, eps: float) -> Judgement:
+    promised = 0.5 * trials.length**2
+    take = read.trial.finite & (read.rise < -jnp.maximum(0.1 * promised, trials.resolution(eps)))
+    shrink = jnp.where(read.rise <= 1e4 * promised, 0.25, jnp.full_like(promised, 0.03))
+    new = trials._replace(length=shrink * trials.length, jumped=trials.jumped | take)
+    return Judgement(new, take, take | (promised <= trials.tolerance(eps)))
+
+
+def judge_exploration(trials: Trials, setting: Setting, read: Reading, eps: float) -> Judgement:
+    """Go out on both sides in turn, until f rises on both or falls on one."""
+    clear = eps ** (2 / 3) * abs(trials.point.value) + setting.request.seen_noise + trials.tolerance(eps)
+    take, rises = read.trial.finite & (read.rise < -clear), ~read.trial.finite | (read.rise > clear)
+    second = trials.length < 0
+    # A slope that f cannot show and that has not changed means that the variable's size was far too small.
+    growth = jnp.where((read.after == read.before) & (read.before != 0), 64, 4)
+    new = trials._replace(
+        length=jnp.where(second, -growth * trials.length, -trials.length),
+        last=rises.astype(clear.dtype),
+        jumped=trials.jumped | take,
+    )
+    return Judgement(
+        new, take, take | (second & rises & (trials.last > 0)) | (trials.tried >= _LAST_EXPLORED)
+    )
+
+
+JUDGES = (judge_origin, judge_newton, judge_probe, judge_descent, judge_exploration)

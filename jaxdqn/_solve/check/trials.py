@@ -1,0 +1,171 @@
+"""Test a measured Hessian against the objective, and take any better point that turns up.
+
+The stages run in order, each only if it applies. They share one loop, so that the objective is compiled
+once for them all.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays import vector as vec
+from ..._arrays.control import first_of, select
+from ..._arrays.vector import Vector
+from ..._base.protocol import Point
+from ..._curvature.hessian.dense import DenseHessian
+from ..._curvature.hessian.oracle import Oracle, restrict
+from .stages import (
+    DESCEND,
+    DONE,
+    EXPLORE,
+    FIRST_EXPLORED,
+    JUDGES,
+    MARGIN,
+    NEWTON,
+    ORIGIN,
+    PROBE,
+    Hessian,
+    Reading,
+    Setting,
+    Trials,
+)
+
+_MOST_TRIALS = 30  # in one stage
+_PROBE_LENGTH = 8  # Newton steps. Towards an asymptote or a flat minimum, H changes within so many
+
+
+def run_trials(oracle: Oracle, setting: Setting, wanted: Array) -> Trials:
+    def next_trial(old: Trials) -> Trials:
+        return _tell(old, setting, oracle.evaluate(_ask(old, setting, oracle.mask)), oracle.eps)
+
+    return oracle.repeat(next_trial, _begin(setting, wanted, oracle.eps))
+
+
+def _newton(hessian: Hessian, point: Point, eps: float) -> tuple[Vector, Array, Array]:
+    """Return the step, its decrement and its remaining length. A Krylov step holds for one point only."""
+    step = hessian.newton_step(point.grad) if isinstance(hessian, DenseHessian) else hessian.step
+    beyond_rounding = vec.maximum(abs(step) - 0.5 * eps * abs(point.x), 0)
+    return step, 0.5 * abs(vec.dot(step, point.grad)), vec.max_abs(beyond_rounding / hessian.scale)
+
+
+@functools.partial(jax.jit, static_argnames="eps")
+def _begin(setting: Setting, wanted: Array, eps: float) -> Trials:
+    point = setting.request.point
+    newton, decrement, remaining = _newton(setting.hessian, point, eps)
+    zero, none, no = jnp.zeros_like(decrement), jnp.int32(0), jnp.zeros_like(wanted)
+    trials = Trials(
+        running=wanted,
+        stage=none - 1,
+        length=zero,
+        tried=none,
+        last=zero,
+        nfev=none,
+        point=point,
+        extent=vec.norm(point.x / setting.hessian.scale),
+        newton=newton,
+        decrement=decrement,
+        remaining=remaining,
+        noise=zero,
+        slope_gain=zero,
+        moved=no,
+        gained=no,
+        jumped=no,
+        verified=no,
+    )
+    return _next_stage(trials, setting, wanted, eps)
+
+
+def _next_stage(trials: Trials, setting: Setting, ended: Array, eps: float) -> Trials:
+    """If the stage has ended, begin the next that applies."""
+    request, hessian, point = setting.request, setting.hessian, trials.point
+    here, landing, grad, soft_reach, probe_reach = vec.max_abs_each(
+        point.x / hessian.scale,
+        (point.x + trials.newton) / hessian.scale,
+        hessian.whiten(point.grad),
+        hessian.softest / setting.size,
+        hessian.probe / setting.size,
+    )
+    close = trials.decrement <= trials.tolerance(eps)
+    flat = request.may_end_flat(vec.size(point.x)) & trials.is_stationary(hessian, eps)
+    applies = {
+        ORIGIN: landing < 0.9 * here,
+        NEWTON: (trials.remaining > 0) & (request.polishes | ~close),
+        PROBE: hessian.definite & close,
+        DESCEND: hessian.indefinite,
+        EXPLORE: flat & ~trials.verified & ~trials.jumped & (soft_reach > 0),
+    }
+    stage = first_of([((trials.stage < each) & due, each) for each, due in applies.items()], jnp.int32(DONE))
+
+    uncertain = jnp.maximum(_PROBE_LENGTH * grad, MARGIN * eps * trials.extent)
+    lengths = [
+        (stage == PROBE, jnp.where(uncertain > 0, uncertain, eps / probe_reach)),
+        (stage == DESCEND, jnp.maximum((2 * abs(point.value)) ** 0.5, 1 / soft_reach)),
+        (stage == EXPLORE, FIRST_EXPLORED / soft_reach),
+    ]
+    begun = trials._replace(
+        stage=stage,
+        length=first_of(lengths, jnp.ones_like(grad)),
+        tried=jnp.zeros_like(trials.tried),
+        last=jnp.zeros_like(trials.last),
+    )
+    trials = select(ended, begun, trials)
+    affordable = trials.nfev < request.budget - setting.spent
+    return trials._replace(running=trials.running & (trials.stage != DONE) & affordable)
+
+
+@jax.jit
+def _ask(trials: Trials, setting: Setting, mask: Vector | None) -> Vector:
+    stage, x, hessian = trials.stage, trials.point.x, setting.hessian
+    direction = vec.where(
+        stage == PROBE, hessian.probe, vec.where(stage > PROBE, hessian.softest, trials.newton)
+    )
+    uphill = (stage == DESCEND) & (vec.dot(hessian.softest, trials.point.grad) > 0)
+    step = jnp.where(uphill, -trials.length, trials.length) * restrict(direction, mask)
+    # A parameter on a plateau, such as a rate that is far too high, leaves it at a fraction of its size.
+    share = -step / x
+    inward = (stage == EXPLORE) & (share > 0) & (abs(x) >= 0.01 * setting.size)
+    return vec.where(stage == ORIGIN, 0, vec.where(inward, x / (1 + share), x + step))
+
+
+def _read(trials: Trials, setting: Setting, trial: Point, newton: Vector, remaining: Array) -> Reading:
+    point, hessian = trials.point, setting.hessian
+    step, expected = trial.x - point.x, hessian.whiten(hessian.response)
+    reach, error, response = vec.max_abs_each(
+        step / setting.size, hessian.whiten(trial.grad - point.grad) / trials.length - expected, expected
+    )
+    last, following = trials.newton / hessian.scale, newton / hessian.scale
+    before, after, overlap, *squares = vec.totals(
+        point.grad * step, trial.grad * step, last * following, last * last, following * following
+    )
+    heading = overlap / (squares[0] ** 0.5 * squares[1] ** 0.5)
+    return Reading(
+        trial.bare, trial.value - point.value, before, after, reach, remaining, heading, error / response
+    )
+
+
+@functools.partial(jax.jit, static_argnames="eps")
+def _tell(trials: Trials, setting: Setting, trial: Point, eps: float) -> Trials:
+    newton, decrement, remaining = _newton(setting.hessian, trial, eps)
+    reading = _read(trials, setting, trial, newton, remaining)
+    judged, *others = (judge(trials, setting, reading, eps) for judge in JUDGES)
+    for stage, other in enumerate(others, 1):
+        judged = select(trials.stage == stage, other, judged)
+
+    if not isinstance(
+        setting.hessian, DenseHessian
+    ):  # the step is spent, and only a new solve finds the next
+        newton, remaining = vec.full_like(newton, 0), jnp.zeros_like(remaining)
+        decrement = jnp.where(trial.grad_max == 0, 0, trials.decrement)
+    trials = judged.trials._replace(tried=trials.tried + 1, nfev=trials.nfev + 1)
+    taken = trials._replace(
+        point=trial,
+        extent=vec.norm(trial.x / setting.hessian.scale),
+        newton=newton,
+        decrement=decrement,
+        remaining=remaining,
+        moved=jnp.ones_like(trials.moved),
+    )
+    ended = judged.ended | (trials.tried >= _MOST_TRIALS)
+    return _next_stage(select(judged.take, taken, trials), setting, ended, eps)

@@ -1,0 +1,154 @@
+"""The two loops in Python, around compiled steps, for an objective that the host evaluates."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays.packing import Packed, Packing
+from .._base.protocol import Point
+from .._base.status import Status
+from .._curvature.hessian.oracle import Oracle
+from .._inputs.host_objective import HostObjective
+from .._inputs.limits import Limits
+from .._methods.options import Options, build
+from . import outer
+from .check.check import check
+from .check.request import CheckRequest, CheckResult
+from .check.schedule import Pause
+from .run import Run
+from .solver import Solver
+from .step_control import StepControl
+
+_FORWARD_REACH = 1e-5  # forward differences are trusted down to this gradient, as in SciPy
+
+
+class Report(NamedTuple):
+    """The best point so far."""
+
+    status: Status
+    pause: int
+    nit: int
+    value: float
+    x: np.ndarray
+    grad: np.ndarray
+
+
+class _Setup(NamedTuple):
+    options: Options
+    norm: float
+    n: int
+    eps: float
+
+    def solver(self, limits: Limits) -> Solver:
+        control = StepControl(build(self.options, jnp.zeros(self.n), limits.gtol is None), limits, self.eps)
+        return Solver(control, self.norm, has_units=control.default_test)
+
+    def unpack(self, limits: Limits, packed: Packed) -> Run:
+        run: Run = Packing(jax.eval_shape(self.solver(limits).begin, jnp.zeros(self.n))).unpack(packed)
+        return run
+
+    def ask(self, limits: Limits, run: Run) -> tuple[Packed, Array]:
+        """Return the run, and in one array a report, the units and the next x: each transfer takes time."""
+        run, following = self.solver(limits).ask(run)
+        state, answer = run.state, run.state.answer
+        head = jnp.array([run.status, state.pause, run.nit, answer.value])
+        units = jnp.ones(self.n) if state.units is None else state.units
+        return Packing(run).pack(run), jnp.concatenate([head, answer.x, answer.grad, units, following])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _begin(setup: _Setup, limits: Limits, x: Array) -> Packed:
+    run = setup.solver(limits).begin(x)
+    return Packing(run).pack(run)
+
+
+@jax.jit
+def _as_point(evaluated: Array) -> Point:
+    x, grad = jnp.split(evaluated[1:], 2)
+    return Point.at(x, evaluated[0], grad)
+
+
+@functools.partial(jax.jit, static_argnums=0, donate_argnums=2)
+def _step(
+    setup: _Setup, limits: Limits, packed: Packed, evaluated: Array, factor: Array | None = None
+) -> tuple[Packed, Array]:
+    solver = setup.solver(limits)
+    run = solver.tell(setup.unpack(limits, packed), _as_point(evaluated))
+    run = outer.choose_units(run) if solver.step_control.default_test else outer.restart(solver, run)
+    if factor is not None:
+        run = run._replace(state=outer.with_inverse_hessian(solver.method, run.state, factor))
+    return setup.ask(limits, run)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _request(setup: _Setup, limits: Limits, packed: Packed) -> tuple[Run, CheckRequest]:
+    run = setup.unpack(limits, packed)
+    run = run._replace(state=run.state._replace(pause=jnp.where(run.paused, run.state.pause, Pause.LEVEL)))
+    return run, outer.request_check(setup.solver(limits), run)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _after_check(setup: _Setup, limits: Limits, run: Run, finding: CheckResult) -> tuple[Packed, Array]:
+    return setup.ask(limits, outer.after_check(setup.solver(limits), run, finding))
+
+
+def reports(
+    objective: HostObjective, x: np.ndarray, options: Options, norm: float, limits: Limits, factor: Any = None
+) -> Iterator[Report]:
+    """Yield a report after each evaluation and each check of one run. H⁻¹ starts as factorᵀ·factor."""
+    checks, differences = limits.gtol is None, objective.differences
+
+    def setup() -> _Setup:
+        return _Setup(options, norm, x.size, objective.eps)
+
+    def evaluated(x: Any, adapts: bool = True) -> np.ndarray:
+        """Within a check, differences keep their steps: it compares gradients, and has counted its calls."""
+        x = np.asarray(x)
+        value, grad = objective(x, limits.maxfev if adapts else 0)
+        return np.concatenate([[value], x, grad])
+
+    def affordable() -> int:
+        return int((limits.maxfev - objective.calls) // objective.cost(x.size))
+
+    def checked(packed: Packed, report: Report) -> tuple[Packed, Array]:
+        run, request = _request(setup(), limits, packed)
+        if differences is not None:
+            # Noise in f would make nonsense of the gradient and of H, so little of it can be excused.
+            differences.central, request = True, request._replace(most_noise=1e-8)
+            if affordable():
+                request = request._replace(point=_as_point(evaluated(report.x)))
+        gradient_eps = 0 if differences is None else differences.gradient_eps(objective.eps)
+        oracle = Oracle(
+            lambda x: _as_point(evaluated(x, adapts=False)),
+            objective.eps,
+            gradient_eps=gradient_eps,
+            on_host=True,
+        )
+        finding = check(oracle, request._replace(budget=np.int32(min(affordable(), 2**30))))
+        result: tuple[Packed, Array] = _after_check(setup(), limits, run, finding)
+        return result
+
+    first = evaluated(x)
+    forward_reach = _FORWARD_REACH * min(1.0, float(np.max(abs(first[-x.size :]))))
+    packed, numbers = _step(setup(), limits, _begin(setup(), limits, x), first, factor)
+    while True:
+        status, pause, nit, value = (numbers := np.array(numbers))[:4]
+        best, grad, units, following = numbers[4:].reshape(4, -1)
+        if differences is not None:
+            differences.units = units
+        report = Report(Status(int(status)), int(pause), int(nit), float(value), best, grad)
+        if report.status == Status.RUNNING and not affordable():
+            report = report._replace(status=Status.MAXFEV)
+        yield report
+        if report.status != Status.RUNNING:
+            return
+        if checks and (pause or (objective.is_forward and np.max(abs(grad)) <= forward_reach)):
+            packed, numbers = checked(packed, report)
+        else:
+            trial = evaluated(following)
+            packed, numbers = _step(setup(), limits, packed, trial)

@@ -1,0 +1,201 @@
+"""Derivatives of a solution, by the implicit function theorem: H·dx = −∂g/∂θ·dθ.
+
+θ stands for the data that move. Where JAX cannot differentiate the gradient g, differences of it do.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+from .._arrays import vector as vec
+from .._arrays.vector import Vector
+from .._base.status import Status
+from .._curvature.hessian import extrapolation
+from .._curvature.hessian.linear_solve import solve_hessian
+from .._inputs import modes
+from .._inputs.objective import Data, Objective
+from .._inputs.second_derivatives import is_differentiable, uses
+from .._inputs.tracing.function import Outputs
+
+Theta = dict[int, Array]  # by position among the data's leaves
+
+
+class Hints(NamedTuple):
+    status: Array
+    inverse_diagonal: Vector
+    start: Vector
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def attach(
+    objective: Objective, x: Vector, outputs: Outputs, data: Data, hints: Hints
+) -> tuple[Vector, Outputs]:
+    """Return x and the outputs unchanged, but differentiable with respect to the data."""
+    return x, outputs
+
+
+@functools.partial(attach.defjvp, symbolic_zeros=True)
+def _rule(objective: Objective, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    x, outputs = attach(objective, *primals)  # so that this rule can be differentiated in turn
+    leaves = enumerate(jax.tree.leaves(tangents[2]))
+    change = {index: tangent for index, tangent in leaves if not isinstance(tangent, SymbolicZero)}
+    with modes.relaxed():
+        return (x, outputs), _tangents(objective, x, outputs, primals[2], primals[3], change)
+
+
+def _tangents(
+    objective: Objective, x: Vector, outputs: Outputs, data: Data, hints: Hints, change: Theta
+) -> Any:
+    smooth = is_differentiable(lambda x: objective(data, x)[1], x)
+    if not smooth:
+        x, data = _first_order_only((x, data))
+    size = vec.maximum(abs(x), vec.where(abs(hints.start) > 0, abs(hints.start), 1))
+    at = _Solution(objective, data, x, size, {index: jax.tree.leaves(data)[index] for index in change})
+
+    if objective.source.gives_gradient:
+        partials = _by_given_gradient if smooth else _by_differences_in_theta
+    else:
+        reverse_only = uses(jax.make_jaxpr(lambda x: at.value(x, at.theta))(x).jaxpr, "custom_vjp")
+        partials = _by_forward_mode if smooth and not reverse_only else _by_reverse_mode
+    direct, grad_change = partials(at, change)
+
+    succeeded = hints.status <= int(Status.FTOL)
+    if smooth:
+        hessian, eps = jax.linearize(lambda x: objective(data, x)[1], x)[1], objective.eps
+    else:
+        hessian, eps = at.by_differences(lambda x: objective(data, x)[1], x, size), objective.eps ** (2 / 3)
+    dx = -solve_hessian(hessian, grad_change, data.mask, hints.inverse_diagonal, succeeded, eps, exact=smooth)
+
+    # The gradient vanishes at a solution, so f's own derivative needs no dx, even where H is singular.
+    d_value = lax.custom_linear_solve(
+        lambda v: v, direct, lambda _, v: jnp.where(succeeded | (v == 0), v, jnp.nan), symmetric=True
+    )
+    d_aux = outputs.aux
+    if jax.tree.leaves(outputs.aux):
+        _, d_aux = jax.jvp(lambda x, theta: at.outputs(x, theta).aux, (x, at.theta), (dx, change))
+    return dx, Outputs(d_value, d_aux)
+
+
+@dataclass(frozen=True)
+class _Solution:
+    objective: Objective
+    data: Data
+    x: Vector
+    size: Vector  # of each variable, for differences
+    theta: Theta
+
+    def _with(self, theta: Theta) -> Data:
+        leaves, structure = jax.tree.flatten(self.data)
+        data: Data = jax.tree.unflatten(
+            structure, [theta.get(index, leaf) for index, leaf in enumerate(leaves)]
+        )
+        return data
+
+    def outputs(self, x: Vector, theta: Theta) -> Outputs:
+        return self.objective.outputs(self._with(theta), x)
+
+    def value(self, x: Vector, theta: Theta) -> Array:
+        return self.outputs(x, theta).value
+
+    def value_and_grad(self, theta: Theta) -> tuple[Array, Vector]:
+        outputs, grad = self.objective(self._with(theta), self.x)
+        return outputs.value, grad
+
+    def by_differences(
+        self, function: Callable[[Any], Any], point: Any, size: Any = None
+    ) -> Callable[[Any], Any]:
+        if size is None:
+            size = jax.tree.map(lambda leaf: jnp.where(leaf == 0, 1, abs(leaf)), point)
+        return lambda direction: extrapolation.derivative(
+            function, point, direction, size, self.objective.eps
+        )
+
+
+# Each of these returns ∂f/∂θ·dθ and ∂g/∂θ·dθ, in a form that is linear in dθ and that JAX can transpose.
+
+
+def _by_forward_mode(at: _Solution, change: Theta) -> tuple[Array, Vector]:
+    """Differentiate by θ first, so that a custom rule sees it."""
+    direct, grad_change = jax.value_and_grad(
+        lambda x: jax.jvp(functools.partial(at.value, x), (at.theta,), (change,))[1]
+    )(at.x)
+    return direct, at.data.restrict(grad_change)
+
+
+def _by_given_gradient(at: _Solution, change: Theta) -> Any:
+    return jax.jvp(at.value_and_grad, (at.theta,), (change,))[1]
+
+
+def _by_differences_in_theta(at: _Solution, change: Theta) -> Any:
+    """With an opaque `jac` nothing else is known of θ, so this costs a few evaluations for each entry."""
+    theta, unravel = ravel_pytree(at.theta)
+    along = at.by_differences(lambda theta: at.value_and_grad(unravel(theta)), theta)
+    flat = ravel_pytree(change)[0]
+    units = (1, 1j) if jnp.iscomplexobj(theta) else (1,)
+    weights = jnp.concatenate([jnp.real(flat / unit) for unit in units])
+
+    def column(index: Array) -> Any:
+        return along(
+            jnp.zeros_like(theta).at[index % theta.size].set(jnp.asarray(units)[index // theta.size])
+        )
+
+    columns = lax.map(column, jnp.arange(weights.size))
+    return jax.tree.map(
+        lambda rows: jnp.tensordot(weights.astype(rows.dtype), rows, 1, precision="highest"), columns
+    )
+
+
+def _by_reverse_mode(at: _Solution, change: Theta) -> tuple[Array, Vector]:
+    """A custom_vjp gives ∂f/∂θ, whose derivative along x is the transpose of ∂g/∂θ."""
+
+    def slopes(x: Vector) -> Theta:
+        by_theta: Theta = jax.grad(at.value, 1)(x, at.theta)
+        return by_theta
+
+    def gradient(theta: Theta) -> Vector:
+        return at.value_and_grad(theta)[1]
+
+    exact = is_differentiable(gradient, at.theta) and is_differentiable(slopes, at.x)
+    if exact:
+        forward, backward = jax.linearize(gradient, at.theta)[1], jax.linearize(slopes, at.x)[1]
+    else:
+        at = dataclasses.replace(at, theta=_first_order_only(at.theta), x=_first_order_only(at.x))
+        forward, backward = at.by_differences(gradient, at.theta), at.by_differences(slopes, at.x, at.size)
+    terms = jax.tree.map(lambda slope, step: jnp.sum(jnp.real(slope * step)), slopes(at.x), change)
+    direct = jnp.asarray(sum(jax.tree.leaves(terms)), at.objective.shapes[0].value.dtype)
+
+    # A triangular system is JAX's one way to pair a linear map with its transpose that `vmap` accepts.
+    first = next(leaf for leaf in change.values() if leaf.size).ravel()[0]
+    zero = vec.full_like(at.x, 0) * jnp.real(first).astype(at.x.dtype)  # it must be linear in dθ too
+    _, grad_change = lax.custom_linear_solve(
+        lambda pair: (pair[0], pair[1] - forward(pair[0])),
+        (change, zero),
+        solve=lambda _, pair: (pair[0], pair[1] + forward(pair[0])),
+        transpose_solve=lambda _, pair: (
+            jax.tree.map(jnp.add, pair[0], backward(at.data.restrict(pair[1]))),
+            pair[1],
+        ),
+        symmetric=not exact,  # or JAX would try to transpose the differences
+    )
+    return direct, grad_change
+
+
+@jax.custom_jvp
+def _first_order_only(tree: Any) -> Any:
+    return tree
+
+
+@_first_order_only.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "a solve has first derivatives only, if JAX cannot differentiate the gradient of its fun. Take "
+        "differences of jax.grad, or write fun without the custom_vjp, callback or stop_gradient"
+    )

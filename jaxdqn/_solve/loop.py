@@ -1,0 +1,61 @@
+"""The two loops. The inner one iterates until it pauses; the outer one then restarts or ends the solve.
+
+Every step leaves alone a run that it does not apply to, so `vmap` lanes can share the loops' conditions.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays.control import any_lane, repeat_while, sum_lanes
+from .._curvature.hessian.oracle import Oracle
+from . import outer
+from .check.check import check
+from .run import Run
+from .solver import Solver
+
+Watcher = Callable[[Run, Run], Run]  # sees a run before and after a step, and may stop it
+
+
+@dataclass(frozen=True)
+class Loops:
+    solver: Solver
+    oracle: Oracle
+    watcher: Watcher | None = None
+
+    def finish(self, run: Run, unfinished: Callable[[Run], Array] = lambda run: run.running) -> Run:
+        def one_round(run: Run) -> Run:
+            run = repeat_while(lambda run: any_lane(run.iterating & unfinished(run)), self._trip, run)
+            return self._resolve_pauses(outer.choose_units(run))
+
+        return repeat_while(lambda run: any_lane(run.paused | unfinished(run)), one_round, run)
+
+    def advance(self, run: Run, trips: int) -> Run:
+        """Take a few trips in each lane. A check costs as much for one as for all, so it waits for most."""
+
+        def step(carry: tuple[Run, Array]) -> tuple[Run, Array]:
+            return self._trip(carry[0]), carry[1] + 1
+
+        run = outer.choose_units(repeat_while(lambda carry: carry[1] < trips, step, (run, jnp.int32(0)))[0])
+        most_paused = sum_lanes(run.paused.astype(jnp.int32) - run.iterating) >= 0
+        return self._resolve_pauses(run, most_paused | (not self.solver.step_control.default_test))
+
+    def _resolve_pauses(self, run: Run, due: Array | bool = True) -> Run:
+        """A loop stands in for a branch, which `vmap` refuses around an objective with a callback."""
+        return repeat_while(
+            lambda run: any_lane(run.paused) & due, lambda run: self._watch(run, self.resolve(run)), run
+        )
+
+    def _trip(self, run: Run) -> Run:
+        asked, x = self.solver.ask(run)
+        return self._watch(run, self.solver.tell(asked, self.oracle.evaluate(x)))
+
+    def resolve(self, run: Run) -> Run:
+        if not self.solver.step_control.default_test:
+            return outer.restart(self.solver, run)
+        return outer.after_check(self.solver, run, check(self.oracle, outer.request_check(self.solver, run)))
+
+    def _watch(self, before: Run, after: Run) -> Run:
+        return after if self.watcher is None else self.watcher(before, after)

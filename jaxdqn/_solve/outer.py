@@ -1,0 +1,107 @@
+"""What the outer loop does with a paused run: choose units, restart it, or act on a check."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import vector as vec
+from .._arrays.control import select
+from .._base.protocol import Method, Point
+from .._base.status import Status
+from .._curvature import units
+from .._curvature.dense import Dense
+from .._methods.descent import Descent
+from .check.request import CheckRequest, CheckResult
+from .check.schedule import MOST_FAILURES, Pause
+from .run import Run, State
+from .solver import Solver
+from .stall import MAX_RESTARTS, Stall
+
+
+def choose_units(run: Run) -> Run:
+    state = run.state
+    if state.schedule is None:
+        return run
+    started = state._replace(
+        pause=jnp.int32(Pause.NONE),
+        schedule=state.schedule._replace(lowest=state.point.value),
+        units=None if state.units is None else units.from_start(state.point),
+    )
+    return run._replace(state=select(run.running & (state.pause == Pause.STARTED), started, state))
+
+
+def go_on_from(solver: Solver, state: State, point: Point) -> State:
+    return state._replace(
+        point=point,
+        best=None if state.best is None else point,
+        aim_next=jnp.bool_(True),
+        reference=solver.method.reference.start(point.value),
+        pause=jnp.int32(Pause.NONE),
+    )
+
+
+def restart(solver: Solver, run: Run) -> Run:
+    """With an explicit `gtol`, a stalled run goes on by steepest descent from its best point."""
+    old = run.state
+    stall = old.stall._replace(idle=jnp.int32(0), restarts=old.stall.restarts + 1)
+    state = go_on_from(solver, old, old.answer)._replace(method=solver.method.forget(old.method), stall=stall)
+    status = jnp.where(stall.restarts >= MAX_RESTARTS, stall.failure(old.answer), run.status)
+    return select(run.paused, run._replace(state=state, status=status), run)
+
+
+def request_check(solver: Solver, run: Run) -> CheckRequest:
+    state = run.state
+    assert state.schedule is not None
+    return CheckRequest(
+        wanted=run.paused,
+        pause=state.pause,
+        schedule=state.schedule,
+        age=state.stall.age,
+        point=state.answer,
+        units=vec.full_like(state.point.x, 1) if state.units is None else state.units,
+        first_value=state.rounding.first,
+        seen_noise=state.rounding.measured,
+        budget=jnp.minimum(solver.step_control.limits.maxfev - run.nfev, 2**30).astype(jnp.int32),
+    )
+
+
+def after_check(solver: Solver, run: Run, found: CheckResult) -> Run:
+    old, point = run.state, found.point
+    stall = Stall.start(point)._replace(
+        age=old.stall.age + found.moved,
+        cause=old.stall.cause,
+        restarts=found.gave_up * jnp.int32(MAX_RESTARTS),
+    )
+    rounding = old.rounding._replace(lowest=point.value)
+    state = go_on_from(solver, old, point)
+    state = state._replace(rounding=rounding, stall=stall, pause=found.pause, schedule=found.schedule)
+    state = select(found.restart, _with_measured_curvature(solver.method, state, found), state)
+    rules = [
+        (found.gave_up | ((found.pause == Pause.FLAT) & stall.is_unbounded(point)), stall.failure(point)),
+        (found.pause >= Pause.STRICT, Status.CONVERGED),
+        (found.pause != Pause.NONE, Status.MAXFEV),
+    ]
+    new = run._replace(
+        state=state, nit=run.nit + found.moved, nfev=run.nfev + found.nfev, nhev=run.nhev + found.nhev
+    )
+    new = select(run.paused, solver.step_control.with_status(new, rules), run)
+    return solver.close_iteration(new, jnp.bool_(False), run.paused & found.moved)
+
+
+def _with_measured_curvature(method: Method, state: State, found: CheckResult) -> State:
+    """Every method gets the measured units. Dense BFGS takes the whole H⁻¹ too, except on its last try."""
+    state = state._replace(
+        method=method.forget(state.method), units=None if state.units is None else found.units
+    )
+    if found.basis is None:
+        return state
+    return select(
+        found.schedule.failures == MOST_FAILURES - 1, state, with_inverse_hessian(method, state, found.basis)
+    )
+
+
+def with_inverse_hessian(method: Method, state: State, basis: Array) -> State:
+    """Give dense BFGS the matrix WᵀW, for W = `basis`. No other method can hold it."""
+    if not (isinstance(method, Descent) and isinstance(method.curvature, Dense)):
+        return state
+    measured = method.curvature.measured(basis if state.units is None else basis / state.units[None])
+    return state._replace(method=state.method._replace(curvature=measured))

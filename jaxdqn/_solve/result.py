@@ -1,0 +1,125 @@
+"""What a solve returns."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._base.status import Status, describe
+from .._base.validation import is_traced
+from .history import History
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """The outcome of a solve. It is a pytree, and in a batch every array has the batch's axes in front.
+
+    Attributes:
+        x: the solution, or the best point found, in the structure of `x0`.
+        fun: the objective at `x`.
+        jac: the gradient at `x`, with 0 in masked entries.
+        aux: the objective's second output at `x`, with `has_aux=True`.
+        status: a `Status` value.
+        nit: iterations.
+        nfev: evaluations of the objective, each with its gradient.
+        nhev: Hessian-vector products, or evaluations of f″. They are not part of `nfev`.
+        history: a `History`, with `history=True`.
+        state: a flat dict of arrays, to pass as `state=` to a later solve.
+        isolated: whether measured curvature shows a strict local minimum. It is False if f is flat in some
+            direction at `x`, or the solve failed. None with an explicit tolerance, or beyond 100 variables.
+    """
+
+    x: Any
+    fun: Array
+    jac: Any
+    aux: Any
+    status: Array
+    nit: Array
+    nfev: Array
+    nhev: Array | None = None
+    history: History | None = None
+    state: dict[str, Array] | None = None
+    isolated: Array | None = None
+    _flat: Array | None = None  # for the message, which can tell it even where `isolated` is None
+
+    @property
+    def success(self) -> Array:
+        """Whether a stopping test holds at `x`."""
+        return (self.status >= int(Status.CONVERGED)) & (self.status <= int(Status.FTOL))
+
+    @property
+    def message(self) -> str:
+        """Why the solve ended and what to try. For a batch, one line for each status, with its count."""
+        if is_traced(self.status):
+            raise TypeError("message is not known inside jit or vmap: return the result, or use its status")
+        status, flat = np.broadcast_arrays(self.status, False if self._flat is None else self._flat)
+        types = [leaf.dtype for leaf in jax.tree.leaves((self.fun, self.jac)) if hasattr(leaf, "dtype")]
+        in_float64 = all(dtype in ("float64", "complex128") for dtype in types)
+        counts = Counter(zip(status.ravel().tolist(), flat.ravel().tolist(), strict=True)).most_common()
+        return "\n".join(
+            f"{count} of {status.size}: " * bool(status.ndim) + describe(Status(code), is_flat, in_float64)
+            for (code, is_flat), count in counts
+        )
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        fields: dict[str, Any] = {"fun": self.fun, "nit": self.nit, "nfev": self.nfev}
+        if _is_readable(self.nhev) and np.any(self.nhev):
+            fields["nhev"] = self.nhev
+        if not all(map(_is_readable, [self.status, *fields.values()])):
+            return f"{name}(x={self.x!r}, fun={self.fun!r}, status={self.status!r}, ...)"
+        status, success = np.asarray(self.status), np.asarray(self.success)
+        if status.ndim:
+            decision = f"{success.sum()} of {success.size}"
+            isolation = f", {np.count_nonzero(np.asarray(self.isolated))} isolated"
+        else:
+            decision = f"{success} ({Status(int(status)).name})"
+            isolation = ", isolated" if self.isolated else ", not isolated"
+        lines = {
+            "success": decision + (isolation if self.isolated is not None and success.any() else ""),
+            "message": self.message.replace("\n", "\n" + " " * 11),
+            **{key: _range(np.asarray(value)) for key, value in fields.items()},
+            "x": _brief(self.x),
+        }
+        return "\n".join([name, *(f"{key:>9}: {text}" for key, text in lines.items())])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MultistartResult(Result):
+    """The best start's `Result`, with two more fields.
+
+    Attributes:
+        index: which start it was.
+        all: the batched `Result` of every start.
+    """
+
+    index: Array | None = None
+    all: Result | None = None
+
+
+def _is_readable(value: Any) -> bool:
+    if isinstance(value, jax.Array):
+        return not is_traced(value) and value.is_fully_addressable
+    return isinstance(value, np.ndarray | np.generic)
+
+
+def _range(values: np.ndarray) -> str:
+    values = values.astype(float)
+    known = values[~np.isnan(values)]
+    if values.ndim == 0 or known.size == 0:
+        return f"{values.flat[0]:.8g}" if values.size else "none"
+    return f"{known.min():.6g} to {known.max():.6g}, median {np.median(known):.6g}"
+
+
+def _brief(tree: Any) -> str:
+    leaves = [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "shape")]
+    if len(leaves) != 1 or leaves[0] is not tree:
+        return f"{type(tree).__name__} of {len(leaves)} arrays, {sum(leaf.size for leaf in leaves)} entries"
+    if tree.ndim > 1 or not _is_readable(tree):
+        return f"{tree.dtype} array of shape {tree.shape}"
+    return np.array2string(np.asarray(tree), precision=6, threshold=6, edgeitems=2, max_line_width=200)

@@ -1,0 +1,56 @@
+"""What a solve carries from one evaluation to the next."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from .._arrays.vector import Vector
+from .._base.protocol import Point
+from .._base.status import Status
+from .check.schedule import Pause, Schedule
+from .history import History
+from .rounding import Rounding
+from .stall import Stall
+
+RUNNING = int(Status.RUNNING)
+
+
+class State(NamedTuple):
+    """All that a later solve needs to go on."""
+
+    point: Point
+    best: Point | None  # kept only by methods that may go uphill
+    method: Any
+    aim_next: Array
+    reference: Any
+    rounding: Rounding
+    stall: Stall
+    pause: Any  # a `Pause`
+    schedule: Schedule | None  # for the default test only
+    units: Vector | None  # the method works on x/units
+
+    @property
+    def answer(self) -> Point:
+        return self.point if self.best is None else self.best
+
+
+class Run(NamedTuple):
+    state: State
+    status: Array
+    nit: Array
+    nfev: Array
+    nhev: Array
+    anchor: tuple[Vector, Array] | None  # x and f when the iteration began, if anything needs them
+    history: History | None
+
+    @property
+    def running(self) -> Array:
+        return self.status == RUNNING
+
+    @property
+    def iterating(self) -> Array:
+        return self.running & (self.state.pause == Pause.NONE)
+
+    @property
+    def paused(self) -> Array:
+        return self.running & (self.state.pause != Pause.NONE)

@@ -1,0 +1,171 @@
+"""One trip of the inner loop: `ask` for a point, and `tell` what the objective is there."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import vector as vec
+from .._arrays.control import after, any_lane, first_of, select, when
+from .._arrays.vector import Vector
+from .._base.protocol import Method, Point, Slopes, StepDecision
+from .._base.status import Status
+from .._curvature.units import seen_from
+from . import history
+from .check.schedule import Pause, Schedule
+from .history import History
+from .rounding import Rounding, relative_noise
+from .run import RUNNING, Run, State
+from .stall import MAX_RESTARTS, Stall
+from .step_control import StepControl, TrialScalars, VectorWork
+
+
+@dataclass(frozen=True)
+class Solver:
+    """The vector work around the decisions of `StepControl`."""
+
+    step_control: StepControl
+    norm: float = jnp.inf
+    history_length: int = 0
+    has_units: bool = False
+    history_fill: float = jnp.nan
+
+    @property
+    def method(self) -> Method:
+        return self.step_control.method
+
+    def grad_norm(self, point: Point) -> Array:
+        return vec.norm(point.grad, self.norm, point.grad_max)
+
+    def begin(self, x: Vector, extra: Any = None) -> Run:
+        """Return a run whose first `ask` is x. `extra` has the shape of the objective's other outputs."""
+        zero, none = jnp.zeros((), x.dtype), jnp.int32(0)
+        point = Point(x, zero, vec.full_like(x, 0), zero, zero, extra)
+        state = State(
+            point=point,
+            best=None if self.method.monotone else point,
+            method=self.method.init(x),
+            aim_next=jnp.bool_(False),
+            reference=self.method.reference.start(zero),
+            rounding=Rounding.start(zero),
+            stall=Stall.start(point),
+            pause=jnp.int32(Pause.NONE),
+            schedule=Schedule.start(zero, vec.size(x)) if self.step_control.default_test else None,
+            units=vec.full_like(x, 1) if self.has_units else None,
+        )
+        anchor = (x, zero) if self.history_length or self.step_control.limits.on_change else None
+        record = (
+            history.empty(self.history_length, x.dtype, self.history_fill) if self.history_length else None
+        )
+        return Run(state, jnp.int32(RUNNING), none, none, none, anchor, record)
+
+    def _proposal(self, state: State) -> tuple[Vector, Vector]:
+        point, units = state.point, state.units
+        x, direction = self.method.propose(state.method, seen_from(point, point, units))
+        return (x, direction) if units is None else (point.x + x * units, direction * units)
+
+    def ask(self, run: Run) -> tuple[Run, Vector]:
+        state, aiming = run.state, run.state.aim_next & run.iterating
+        seen = seen_from(state.point, state.point, state.units)
+        method = self.method.aim(state.method, seen, jnp.where(aiming, run.nfev, 0))
+        state = state._replace(method=method, aim_next=state.aim_next & ~aiming)
+        return run._replace(state=state), vec.where(run.nfev == 0, state.point.x, self._proposal(state)[0])
+
+    def tell(self, run: Run, trial: Point) -> Run:
+        starting, point, best = (run.nfev == 0) & run.iterating, run.state.point, run.state.best
+        _, direction = self._proposal(run.state)
+        sums = [point.grad * direction, trial.grad * direction]
+        sums = vec.totals(*sums, *[abs(point.grad * point.x)] * self.step_control.default_test)
+        run, work = self._assess(
+            run, TrialScalars(trial.bare, Slopes(*sums[:2]), self.grad_norm(trial), sums[-1])
+        )
+        state, decision = run.state, work.decision
+
+        seen = seen_from(point, point, state.units), seen_from(point, trial, state.units)
+        method = self.method.learn(state.method, *seen, decision, work.noise)
+        # A method with a history needs more room to learn, so there it is better to let the trial go early.
+        lean = all(leaf.size <= vec.size(point.x) for leaf in jax.tree.leaves(method))
+        point = select(after(method, decision.take) if lean else decision.take, trial, point)
+        if best is not None and state.best is not None:
+            best = state.best.with_arrays_of(select(work.keep, trial, best))
+        state = state._replace(point=state.point.with_arrays_of(point), best=best, method=method)
+        return self.close_iteration(run._replace(state=state), starting, decision.done)
+
+    def _assess(self, run: Run, scalars: TrialScalars) -> tuple[Run, VectorWork]:
+        """Assess the trial in a branch of its own, where XLA makes a few small kernels of it."""
+        state = run.state
+        bare = state._replace(point=state.point.bare, best=None if state.best is None else state.best.bare)
+        no, zero = jnp.zeros_like(state.aim_next), jnp.zeros_like(state.point.value)
+        idle = (
+            run._replace(state=bare, anchor=None),
+            VectorWork(StepDecision(no, no, no, no, zero, zero, None), no, zero),
+        )
+
+        def assess(old: tuple[Run, VectorWork]) -> tuple[Run, VectorWork]:
+            return select(old[0].iterating, self.step_control.assess(old[0], scalars), old)
+
+        assessed, work = when(any_lane(run.iterating), assess, idle)
+        return assessed._replace(anchor=run.anchor), work
+
+    def close_iteration(self, run: Run, starting: Array, done: Array) -> Run:
+        """Record the iteration, and apply the rules on its change in x and f."""
+        if run.anchor is None:
+            return run
+        state, point, (last_x, last_value) = run.state, run.state.point, run.anchor
+        step = vec.norm(point.x - last_x, self.norm)
+        record = run.history
+        if record is not None:
+            entry = History(point.value, self.grad_norm(point), step, run.nfev)
+            record = history.record(record, starting | done, run.nit, entry)
+
+        rules = self.step_control.limits.change_rules(
+            step, vec.norm(last_x, self.norm), last_value - point.value, last_value
+        )
+        applies = done & (step > 0) & (run.status != int(Status.CONVERGED))
+        status = first_of([(applies & holds, code) for holds, code in rules], run.status)
+        if state.best is not None:  # the rule holds at the current point, which may not be the lowest
+            state = state._replace(best=select(status != run.status, point, state.best))
+        anchor = select(starting | done, (point.x, point.value), run.anchor)
+        return run._replace(state=state, status=status, anchor=anchor, history=record)
+
+    def start_from(self, run: Run, start: Point) -> Run:
+        """Tell a new run its first point, as `tell` would, but keep its method's state and its units."""
+        scalars = TrialScalars(
+            start.bare, Slopes(start.value, start.value), self.grad_norm(start), start.value
+        )
+        assessed, _ = self._assess(run, scalars)
+        state = assessed.state._replace(
+            point=start,
+            best=None if run.state.best is None else start,
+            method=run.state.method,
+            pause=jnp.where(assessed.state.pause == Pause.STARTED, Pause.NONE, assessed.state.pause),
+            schedule=run.state.schedule and run.state.schedule._replace(lowest=start.value),
+        )
+        return self.close_iteration(assessed._replace(state=state), jnp.bool_(True), jnp.bool_(False))
+
+    def resume(self, saved: State, start: Point, run: Run) -> Run:
+        """Make a new run go on exactly if `start` is where the saved one ended; else keep only curvature."""
+        run = self.start_from(
+            run._replace(state=run.state._replace(method=saved.method, units=saved.units)), start
+        )
+        end = saved.answer
+        # Compiled twice, one objective can round differently.
+        slack = relative_noise(self.step_control.eps)
+        moved, regraded = vec.max_abs_each(start.x - end.x, start.grad - end.grad)
+        same = (moved == 0) & (abs(start.value - end.value) <= slack * abs(end.value))
+        same &= regraded <= self.step_control.eps ** (1 / 3) * end.grad_max
+        # A solve that gave up has nothing to go on with, so it begins anew.
+        same &= saved.stall.restarts < MAX_RESTARTS
+        carried = (saved.pause == Pause.STALLED) | (
+            (saved.pause != Pause.NONE) & self.step_control.default_test
+        )
+        exact = saved._replace(
+            point=saved.point._replace(extra=start.extra),
+            best=None if saved.best is None else saved.best._replace(extra=start.extra),
+            pause=jnp.where(carried, saved.pause, run.state.pause),
+        )
+        state = select(same, exact, run.state)
+        anchor = None if run.anchor is None else (state.point.x, state.point.value)
+        return run._replace(state=state, anchor=anchor)

@@ -1,0 +1,63 @@
+"""Notice that a solve has stopped making progress, and work out why."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._base.protocol import Point, StepDecision, Threshold
+from .._base.status import Status
+
+MAX_RESTARTS = 3
+
+
+class Stall(NamedTuple):
+    """A solve stalls at a failed search, or after a long run of iterations that set no record."""
+
+    record_value: Array
+    record_grad: Array
+    idle: Array  # iterations since the last record
+    age: Array  # iterations in all
+    restarts: Array  # since the last record
+    streak: Array  # trials in a row that were not finite or contradicted the gradient
+    cause: Array  # the status to report if the solve fails
+
+    @classmethod
+    def start(cls, point: Point) -> "Stall":
+        zero = jnp.int32(0)
+        return cls(point.value, point.grad_max, zero, zero, zero, zero, jnp.int32(Status.PRECISION))
+
+    def diagnose(self, point: Point, trial: Point, decision: StepDecision, threshold: Threshold) -> "Stall":
+        rise = trial.value - point.value
+        contradicts = (rise > 4 * threshold.noise) & (decision.after < 0) & (rise < -1e3 * decision.before)
+        streak = jnp.where((contradicts | ~trial.finite) & ~decision.take, self.streak + 1, 0)
+        symptom = jnp.where(trial.finite, jnp.int32(Status.NO_DESCENT), jnp.int32(Status.NONFINITE))
+        return self._replace(streak=streak, cause=jnp.where(streak >= 2, symptom, self.cause))
+
+    def after_iteration(self, point: Point, threshold: Threshold, eps: float) -> "Stall":
+        fall = self.record_value - point.value
+        clear_fall = fall > threshold.noise
+        record = (fall > 2 * eps * abs(point.value)) | (point.grad_max < 0.7 * self.record_grad)
+        # A non-monotone method well above its best value is exploring, not idling.
+        idling = point.value <= threshold.ceiling
+        record_grad = jnp.where(clear_fall, point.grad_max, jnp.minimum(self.record_grad, point.grad_max))
+        return Stall(
+            record_value=jnp.where(record, jnp.minimum(self.record_value, point.value), self.record_value),
+            record_grad=jnp.where(record, record_grad, self.record_grad),
+            idle=jnp.where(record, 0, self.idle + idling),
+            age=self.age + 1,
+            restarts=jnp.where(record, 0, self.restarts),
+            streak=self.streak,
+            cause=jnp.where(clear_fall, jnp.int32(Status.PRECISION), self.cause),
+        )
+
+    @property
+    def stalled(self) -> Array:
+        return self.idle >= 8 + self.age // 4
+
+    def is_unbounded(self, point: Point) -> Array:
+        huge = float(jnp.finfo(point.value.dtype).max) ** 0.5
+        return ((point.value < -huge) | (point.x_max > huge)) & (self.age > 0)
+
+    def failure(self, point: Point) -> Array:
+        return jnp.where(self.is_unbounded(point), jnp.int32(Status.UNBOUNDED), self.cause)

@@ -1,0 +1,81 @@
+"""Show a running solve to the host: the user's callback and the progress bar."""
+
+import sys
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental import io_callback
+
+from .._arrays.control import across_lanes, sum_lanes
+from .._base.extras import require
+from .._base.status import Status
+from .launch import Listener
+from .loop import Watcher
+from .result import Result
+from .run import Run
+from .solver import Solver
+
+_BAR_LOCK = threading.Lock()  # each device calls back from its own thread
+_max_lanes = across_lanes(jnp.max)
+
+
+class ProgressBar:
+    """Counts one solve's iterations, or a batch's finished problems. Each execution opens a new bar."""
+
+    def __init__(self) -> None:
+        self._tqdm = require("tqdm.auto", "progress", "progress=True").tqdm
+        self._bar: Any = None
+        self._finished: dict[int, int] = {}  # by shard
+
+    def show(self, finished: Any, total: Any, nit: Array, value: Array, grad_norm: Array) -> None:
+        """Inside `shard_map` the counts are each shard's own, and the bar adds up those of this process."""
+        axes = jax.sharding.get_abstract_mesh().manual_axes
+        shard = lax.axis_index(axes) if axes else 0
+        shards = max(1, lax.axis_size(axes) // jax.process_count()) if axes else 1
+        io_callback(self._update, None, shard, finished, shards, total, nit, value, grad_norm)
+
+    def _update(self, *numbers: Array) -> None:
+        shard, finished, shards, total, nit, value, grad_norm = (np.asarray(each).item() for each in numbers)
+        total *= shards
+        with _BAR_LOCK:
+            if self._bar is None:
+                counted = {"total": total, "unit": "problem"} if total > 1 else {}
+                self._bar = self._tqdm(desc="minimize", file=sys.stderr, **counted)
+            self._finished[shard] = finished
+            finished, worst = sum(self._finished.values()), "max " if total > 1 else ""
+            self._bar.set_postfix_str(f"{worst}f={value:.6g}, {worst}‖g‖={grad_norm:.2e}", refresh=False)
+            self._bar.update((finished if total > 1 else nit) - self._bar.n)
+            if finished >= total:
+                self._bar.close()
+                self._bar, self._finished = None, {}
+
+
+def watcher(
+    listener: Listener | None, ticket: Any, solver: Solver, iterate: Callable[[Run], Result], progress: bool
+) -> Watcher | None:
+    if listener is None and not progress:
+        return None
+    bar = ProgressBar() if progress else None
+
+    def watch(before: Run, run: Run) -> Run:
+        if listener is not None:
+            is_new = run.nit > before.nit
+            # `vmap` refuses a branch around a callback whose operands it maps, so the host skips instead.
+            stop = io_callback(listener, jax.ShapeDtypeStruct((), bool), ticket, is_new, iterate(run))
+            run = run._replace(status=jnp.where(stop & run.running, int(Status.CALLBACK), run.status))
+        if bar is not None:
+            point, ended = run.state.point, ~run.running
+            numbers = (
+                sum_lanes(ended.astype(jnp.int32)),
+                sum_lanes((ended | run.running).astype(jnp.int32)),
+                *map(_max_lanes, (run.nit, point.value, solver.grad_norm(point))),
+            )
+            bar.show(*numbers)
+        return run
+
+    return watch
