@@ -195,10 +195,11 @@ def test_a_gradient_that_jax_cannot_differentiate_still_gets_the_check(fun, jac)
     close(abs(res.x), np.ones(res.x.shape), 1e-5)
 
 
-def test_a_softmax_and_a_linear_solve_have_exact_products():
+def test_jaxs_own_uses_of_stop_gradient_keep_exact_products():
     def fun(x, target):
         solved = jnp.linalg.solve(jnp.eye(2) + jnp.outer(x, x), jax.lax.stop_gradient(target))
-        return jax.nn.logsumexp(x) + jax.nn.softmax(x)[0] + jnp.sum(solved**2 + x**2)
+        branches = jax.vmap(lambda z: jax.lax.cond(z > 9, jnp.abs, jnp.arcsinh, z))(x)
+        return jnp.sum(branches) + jax.nn.logsumexp(x) + jax.nn.softmax(x)[0] + jnp.sum(solved**2 + x**2)
 
     res = minimize(fun, jnp.ones(2), (jnp.array([0.1, 0.2]),))
     assert res.isolated and res.nhev > 0

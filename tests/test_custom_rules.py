@@ -90,8 +90,23 @@ def test_a_rule_on_the_data_alone_and_a_large_opaque_problem():
     with compilations() as compiled:
         jax.grad(loss)(theta)
     assert not compiled
+
+
+def test_stop_gradient_and_second_derivatives():
+    def solved(theta, stopped):
+        def fun(x):
+            shift = lax.stop_gradient(x * theta)  # it cancels
+            slope = jnp.exp(lax.stop_gradient(theta * x))  # this does not
+            return jnp.where(stopped, slope * theta * x, jnp.exp(theta * x - shift) * jnp.exp(shift)) - 2 * x
+
+        return minimize(fun, jnp.log(2 / 0.7) / 0.7, gtol=1e-12).x
+
+    both = jax.jit(jax.value_and_grad(jax.grad(solved)))
+    close(both(0.7, False), jax.value_and_grad(jax.grad(lambda theta: closed_form(theta)[0]))(0.7), 1e-9)
+    assert np.isfinite(both(0.7, True)[0]) and np.isnan(both(0.7, True)[1])
+    exp = exp_by("callback")
     with pytest.raises(TypeError, match="first derivatives only"):
-        jax.eval_shape(jax.hessian(loss), theta)
+        jax.eval_shape(jax.hessian(lambda theta: minimize(lambda x: exp(theta * x) - x, 0.0, gtol=1).x), 1.0)
 
 
 def test_a_gradient_from_the_host():

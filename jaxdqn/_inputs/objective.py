@@ -17,7 +17,7 @@ from .._base.protocol import Point
 from .._curvature.hessian.oracle import restrict
 from .errors import explained
 from .layout import Layout
-from .second_derivatives import calls_host
+from .second_derivatives import calls_host, has_users_rules
 from .tracing.function import Outputs, Source, with_gradient
 from .tracing.jaxprs import nested
 from .tracing.program import Constants
@@ -73,6 +73,12 @@ class Objective:
     def outputs(self, data: Data, x: Vector) -> Outputs:
         """Unlike those that come with the gradient, these keep their custom derivatives."""
         return self.source.program(data.constants, self.layout.unpack(data.complete(x)), data.operands)[0]
+
+    def has_users_rules(self, data: Data, x: Vector) -> bool:
+        """Only the gradient's trace can hold a `stop_gradient`, so most objectives need no other."""
+        if not any(equation.primitive.name == "stop_gradient" for equation in nested(self.equations)):
+            return False
+        return has_users_rules(jax.make_jaxpr(lambda x: self.outputs(data, x))(x).jaxpr)
 
     def sealed(
         self, solve: Callable[[Any], Any], rule: Callable[..., Any] | None = None

@@ -1,27 +1,49 @@
 """Decide whether JAX can differentiate an objective's gradient, and how many directions to take at once."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
-from .tracing.jaxprs import downstream, inner, largest_array, nested
+from .tracing.fingerprint import OWN_FOLDERS
+from .tracing.jaxprs import RULES, downstream, inner, largest_array, nested
 
 _BYTES_AT_ONCE = 2**22  # in the largest array of a block of products, so that it stays in the cache
 
 
-def _hides_curvature(jaxpr: Any) -> bool:
-    """Whether `stop_gradient` cuts the gradient off from x, so that its derivative would be wrong.
+def _hides_curvature(jaxpr: Any, in_rules: bool) -> bool:
+    """Whether `stop_gradient` cuts the gradient off from x, so that its derivative may be wrong.
 
-    It is harmless on the maximum that a softmax subtracts, on the matrix that a linear solve factorises, and
-    in a function whose derivative comes from a rule.
+    It is harmless in JAX's own functions, on the maximum that a softmax subtracts, and in a function whose
+    derivative comes from a rule. Within a rule, nothing tells who called it.
     """
     solves = any(equation.primitive.name == "custom_linear_solve" for equation in jaxpr.eqns)
+    for equation in downstream(jaxpr, jaxpr.invars, barriers=["reduce_max"]):
+        name = equation.primitive.name
+        if name == "stop_gradient" and not solves and (in_rules or _is_users_call(equation)):
+            return True
+        if name != "custom_jvp_call" and any(_hides_curvature(each, in_rules) for each in inner(equation)):
+            return True
+    return False
+
+
+def _is_users_call(equation: Any) -> bool:
+    if equation.source_info.traceback is None:
+        return True
+    frames = itertools.dropwhile(
+        lambda frame: frame.function_name != "stop_gradient", equation.source_info.traceback.frames
+    )
+    callers = (frame.file_name for frame in itertools.islice(frames, 1, None))
+    caller = next((name for name in callers if not name.endswith(("tree.py", "tree_util.py"))), None)
+    return caller is not None and not caller.startswith(OWN_FOLDERS)
+
+
+def has_users_rules(jaxpr: Any) -> bool:
+    rules = (equation for equation in nested(jaxpr.eqns) if equation.primitive.name in RULES)
     return any(
-        (equation.primitive.name == "stop_gradient" and not solves)
-        or any(map(_hides_curvature, inner(equation)))
-        for equation in downstream(jaxpr, jaxpr.invars, barriers=["reduce_max"])
-        if equation.primitive.name != "custom_jvp_call"
+        not (each.params["call_jaxpr"].jaxpr.debug_info.func_filename or "").startswith(OWN_FOLDERS)
+        for each in rules
     )
 
 
@@ -37,10 +59,13 @@ def calls_host(equations: list[Any]) -> bool:
     return not names.isdisjoint(("io_callback", "debug_callback", "debug_print"))
 
 
-def is_differentiable(gradient: Callable[[Any], Any], x: Any) -> bool:
+def is_differentiable(
+    gradient: Callable[[Any], Any], x: Any, in_rules: bool, trust_stops: bool = False
+) -> bool:
+    """`in_rules` says whether the gradient comes through custom rules of the user's."""
     jaxpr = jax.make_jaxpr(gradient)(x).jaxpr
     # Forward mode through a custom_vjp fails only when compiled.
-    if uses(jaxpr, "custom_vjp") or _hides_curvature(jaxpr):
+    if uses(jaxpr, "custom_vjp") or (not trust_stops and _hides_curvature(jaxpr, in_rules)):
         return False
 
     def products(x: Any) -> Any:

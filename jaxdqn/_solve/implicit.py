@@ -47,19 +47,29 @@ def _rule(objective: Objective, primals: Any, tangents: Any) -> tuple[Any, Any]:
     x, outputs = attach(objective, *primals)  # so that this rule can be differentiated in turn
     leaves = enumerate(jax.tree.leaves(tangents[2]))
     change = {index: tangent for index, tangent in leaves if not isinstance(tangent, SymbolicZero)}
+    data, hints = primals[2:]
     with modes.relaxed():
-        return (x, outputs), _tangents(objective, x, outputs, primals[2], primals[3], change)
+        size = vec.maximum(abs(x), vec.where(abs(hints.start) > 0, abs(hints.start), 1))
+        theta = {index: jax.tree.leaves(data)[index] for index in change}
+        at = _Solution(objective, data, x, size, theta, objective.has_users_rules(data, x))
+        tangents = functools.partial(_tangents, outputs=outputs, hints=hints, change=change)
+        if is_differentiable(at.gradient, x, at.in_rules):
+            return (x, outputs), tangents(at, smooth=True)
+        if not is_differentiable(at.gradient, x, at.in_rules, trust_stops=True):
+            return (x, outputs), tangents(at.through(_first_order_only), smooth=False)
+        # Only the numbers can tell whether a `stop_gradient` is harmless.
+        fixed = at.through(lax.stop_gradient)
+        harmless = _products_agree(fixed)
+        one = _with_nan_derivative(x, ~harmless)
+        approximate = jax.tree.map(lambda leaf: _times(leaf, one), tangents(fixed, smooth=False))
+        exact = tangents(at, smooth=True)
+        return (x, outputs), jax.tree.map(
+            lambda a, b: a if _is_float0(a) else jnp.where(harmless, a, b), exact, approximate
+        )
 
 
-def _tangents(
-    objective: Objective, x: Vector, outputs: Outputs, data: Data, hints: Hints, change: Theta
-) -> Any:
-    smooth = is_differentiable(lambda x: objective(data, x)[1], x)
-    if not smooth:
-        x, data = _first_order_only((x, data))
-    size = vec.maximum(abs(x), vec.where(abs(hints.start) > 0, abs(hints.start), 1))
-    at = _Solution(objective, data, x, size, {index: jax.tree.leaves(data)[index] for index in change})
-
+def _tangents(at: "_Solution", smooth: bool, outputs: Outputs, hints: Hints, change: Theta) -> Any:
+    objective, data, x, size = at.objective, at.data, at.x, at.size
     if objective.source.gives_gradient:
         partials = _by_given_gradient if smooth else _by_differences_in_theta
     else:
@@ -69,9 +79,9 @@ def _tangents(
 
     succeeded = hints.status <= int(Status.FTOL)
     if smooth:
-        hessian, eps = jax.linearize(lambda x: objective(data, x)[1], x)[1], objective.eps
+        hessian, eps = jax.linearize(at.gradient, x)[1], objective.eps
     else:
-        hessian, eps = at.by_differences(lambda x: objective(data, x)[1], x, size), objective.eps ** (2 / 3)
+        hessian, eps = at.by_differences(at.gradient, x, size), objective.eps ** (2 / 3)
     dx = -solve_hessian(hessian, grad_change, data.mask, hints.inverse_diagonal, succeeded, eps, exact=smooth)
 
     # The gradient vanishes at a solution, so f's own derivative needs no dx, even where H is singular.
@@ -91,6 +101,14 @@ class _Solution:
     x: Vector
     size: Vector  # of each variable, for differences
     theta: Theta
+    in_rules: bool  # whether the gradient comes through custom rules of the user's
+
+    def through(self, function: Callable[[Any], Any]) -> "_Solution":
+        data, x, size, theta = function((self.data, self.x, self.size, self.theta))
+        return dataclasses.replace(self, data=data, x=x, size=size, theta=theta)
+
+    def gradient(self, x: Vector) -> Vector:
+        return self.objective(self.data, x)[1]
 
     def _with(self, theta: Theta) -> Data:
         leaves, structure = jax.tree.flatten(self.data)
@@ -163,21 +181,19 @@ def _by_reverse_mode(at: _Solution, change: Theta) -> tuple[Array, Vector]:
     def gradient(theta: Theta) -> Vector:
         return at.value_and_grad(theta)[1]
 
-    exact = is_differentiable(gradient, at.theta) and is_differentiable(slopes, at.x)
+    exact = is_differentiable(gradient, at.theta, True) and is_differentiable(slopes, at.x, True)
     if exact:
         forward, backward = jax.linearize(gradient, at.theta)[1], jax.linearize(slopes, at.x)[1]
     else:
-        at = dataclasses.replace(at, theta=_first_order_only(at.theta), x=_first_order_only(at.x))
+        at = at.through(_first_order_only)
         forward, backward = at.by_differences(gradient, at.theta), at.by_differences(slopes, at.x, at.size)
     terms = jax.tree.map(lambda slope, step: jnp.sum(jnp.real(slope * step)), slopes(at.x), change)
     direct = jnp.asarray(sum(jax.tree.leaves(terms)), at.objective.shapes[0].value.dtype)
 
     # A triangular system is JAX's one way to pair a linear map with its transpose that `vmap` accepts.
-    first = next(leaf for leaf in change.values() if leaf.size).ravel()[0]
-    zero = vec.full_like(at.x, 0) * jnp.real(first).astype(at.x.dtype)  # it must be linear in dθ too
-    _, grad_change = lax.custom_linear_solve(
+    pair = lax.custom_linear_solve(
         lambda pair: (pair[0], pair[1] - forward(pair[0])),
-        (change, zero),
+        _tied((change, vec.full_like(at.x, 0))),
         solve=lambda _, pair: (pair[0], pair[1] + forward(pair[0])),
         transpose_solve=lambda _, pair: (
             jax.tree.map(jnp.add, pair[0], backward(at.data.restrict(pair[1]))),
@@ -185,7 +201,40 @@ def _by_reverse_mode(at: _Solution, change: Theta) -> tuple[Array, Vector]:
         ),
         symmetric=not exact,  # or JAX would try to transpose the differences
     )
-    return direct, grad_change
+    return direct, _tied(pair)[1]
+
+
+def _tied(tree: Any) -> Any:
+    """Return the same values, each made to depend on every leaf: a linear solve takes no symbolic zeros."""
+    zero = sum(0 * jnp.real(leaf.ravel()[0]) for leaf in jax.tree.leaves(tree) if leaf.size)
+    return jax.tree.map(lambda leaf: leaf + jnp.asarray(zero).astype(leaf.dtype), tree)
+
+
+def _products_agree(at: _Solution) -> Array:
+    """Whether JAX's Hessian is that of the gradient as it is computed, in a direction that mixes all."""
+    direction = at.data.restrict(at.size * vec.pseudo_random(at.x, 0))
+    exact = jax.jvp(at.gradient, (at.x,), (direction,))[1]
+    error = at.by_differences(at.gradient, at.x, at.size)(direction) - exact
+    return vec.max_abs(at.size * error) <= at.objective.eps**0.5 * vec.max_abs(at.size * exact)
+
+
+def _is_float0(leaf: Any) -> bool:
+    return bool(leaf.dtype == jax.dtypes.float0)
+
+
+def _times(leaf: Any, factor: Array) -> Any:
+    return leaf if _is_float0(leaf) else leaf * factor.astype(leaf.dtype)
+
+
+@jax.custom_jvp
+def _with_nan_derivative(x: Vector, wanted: Array) -> Array:
+    """Return 1. A second derivative of the solve passes through this, and so cannot be silently wrong."""
+    return jnp.ones((), x.dtype)
+
+
+@_with_nan_derivative.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    return _with_nan_derivative(*primals), jnp.where(primals[1], jnp.nan, 0) * vec.total(tangents[0])
 
 
 @jax.custom_jvp
@@ -197,5 +246,5 @@ def _first_order_only(tree: Any) -> Any:
 def _(primals: Any, tangents: Any) -> Any:
     raise TypeError(
         "a solve has first derivatives only, if JAX cannot differentiate the gradient of its fun. Take "
-        "differences of jax.grad, or write fun without the custom_vjp, callback or stop_gradient"
+        "differences of jax.grad, or write fun without the custom_vjp or callback"
     )

@@ -55,7 +55,9 @@ class Task:
             self._wants_second_derivatives(example)
             and not plan.source.first_order
             and not second_derivatives.calls_host(self.objective.equations)
-            and second_derivatives.is_differentiable(lambda x: self.objective(data, x)[1], x)
+            and second_derivatives.is_differentiable(
+                lambda x: self.objective(data, x)[1], x, self.objective.has_users_rules(data, x)
+            )
         )
 
     def _wants_second_derivatives(self, example: ProblemData) -> bool:

@@ -7,6 +7,7 @@ import os
 import types
 import weakref
 from collections.abc import Callable, Hashable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -20,7 +21,7 @@ from .jaxprs import RULES, bind, is_jaxpr, nested
 
 _PLAIN = {int, bool, str, type(None)}
 _JAX = os.path.dirname(jax.__file__) + os.sep
-_LIBRARIES = _JAX, os.path.dirname(os.path.dirname(__file__)) + os.sep
+OWN_FOLDERS = _JAX, f"{Path(__file__).parents[2]}{os.sep}"  # of JAX and of this package
 
 # JAX keeps the jaxpr of a jitted function, so its key is worth keeping for as long.
 _known: dict[bool, Any] = {with_rules: weakref.WeakKeyDictionary() for with_rules in (False, True)}
@@ -43,7 +44,7 @@ class RuleNeedsContextError(Exception):
 
 
 def is_library(filename: str | None) -> bool:
-    return bool(filename and (filename.startswith(_LIBRARIES) or "-packages" in filename))
+    return bool(filename and (filename.startswith(OWN_FOLDERS) or "-packages" in filename))
 
 
 def of_operation(equation: Any, with_rules: bool = True) -> Hashable:

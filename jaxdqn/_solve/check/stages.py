@@ -166,9 +166,9 @@ def judge_probe(trials: Trials, setting: Setting, read: Reading, eps: float) -> 
     # Near x = 0 the gradient's noise, as in exp(x) − 1, can be far above the rounding of x.
     rules = [(agrees, 2), (read.after == read.before, 256), (read.reach < eps, eps**-0.25)]
     growth = first_of(rules, jnp.full_like(trials.length, 4))
-    hopeless = (
-        (read.reach > 0.1) | ((read.misfit > 100) & (trials.tried >= 3)) | (trials.tried >= _LAST_PROBE)
-    )
+    # A gradient that rounds to 0 hides its noise, so the first probes may then be far too short.
+    far_off = (read.misfit > 100) & (trials.tried >= 3) & (trials.decrement > 0)
+    hopeless = (read.reach > 0.1) | far_off | (trials.tried >= _LAST_PROBE)
     new = trials._replace(length=-growth * trials.length, last=agrees.astype(growth.dtype), verified=verified)
     return Judgement(new, jnp.zeros_like(verified), verified | (hopeless & ~agrees) | ~read.trial.finite)
 
