@@ -126,7 +126,7 @@ def per_iteration(method: str, n: int) -> tuple[float, float]:
     problem = problems.tridia(n)
 
     def solve(x0: Array, maxiter: int) -> Array:
-        return jaxdqn.minimize(problem.fun, x0, method=method, maxiter=maxiter).x
+        return jaxdqn.minimize(problem.fun, x0, method=method, gtol=0, maxiter=maxiter).x
 
     compiled = jax.jit(solve).lower(problem.x0, 1).compile()
     short, long = (
