@@ -37,6 +37,35 @@ def decay_fits(count: int) -> Workload:
     return Workload(decay_misfit, jnp.tile(jnp.array([1.0, 1, 0]), (count, 1)), (jnp.asarray(observed),))
 
 
+def peak_misfit(p: Array, observed: Array) -> Array:
+    return jnp.mean((p[0] * jnp.exp(-0.5 * ((TIMES - p[1]) / p[2]) ** 2) + p[3] - observed) ** 2)
+
+
+def peak_fits() -> Workload:
+    """Each start takes its peak's height and place from the highest sample."""
+    rng = np.random.default_rng(0)
+    height, centre, width, floor = rng.uniform([1, 1.2, 0.2, -0.5], [5, 2.8, 0.6, 0.5], (4096, 4)).T[
+        ..., None
+    ]
+    observed = height * np.exp(-0.5 * ((TIMES - centre) / width) ** 2) + floor
+    observed += 0.05 * rng.normal(size=observed.shape)
+    x0 = np.stack(np.broadcast_arrays(observed.max(axis=1), TIMES[observed.argmax(axis=1)], 0.5, 0), axis=1)
+    return Workload(peak_misfit, jnp.asarray(x0), (jnp.asarray(observed),))
+
+
+def logistic_regressions() -> Workload:
+    """Each has 100 rows of its own, with features whose scales span a factor of ten."""
+
+    def fun(w: Array, features: Array, labels: Array) -> Array:
+        return jnp.mean(jnp.logaddexp(0, -labels * (features @ w))) + 1e-3 * w @ w
+
+    rng, scales = np.random.default_rng(0), np.logspace(0, 1, 8)
+    features = rng.normal(size=(2048, 100, 8))
+    scores = np.einsum("prf,pf->pr", features, 0.5 * rng.normal(size=(2048, 8)))
+    labels = np.sign(scores + rng.logistic(size=scores.shape))
+    return Workload(fun, jnp.zeros((2048, 8)), (jnp.asarray(features * scales), jnp.asarray(labels)))
+
+
 def random_starts() -> Workload:
     return Workload(rosenbrock, jnp.asarray(np.random.default_rng(0).uniform(-2, 2, (4096, 10))), ())
 
@@ -68,6 +97,8 @@ def stragglers() -> Workload:
 
 WORKLOADS: dict[str, Callable[[], Workload]] = {
     "4096 decay fits": lambda: decay_fits(4096),
+    "4096 peak fits": peak_fits,
+    "2048 logistic regressions, n = 8": logistic_regressions,
     "4096 Rosenbrock starts, n = 10": random_starts,
     "256 smoothings, n = 1000": smoothing,
     "4096 valleys, 1% steep": stragglers,

@@ -32,7 +32,7 @@ def test_direction_is_textbook_bfgs_over_the_stored_pairs(model, kept):
     for point, trial in itertools.pairwise(points):
         step = trial.x - point.x
         state = update(
-            state,
+            model.direction(state, point, 1, None)[0],
             point,
             trial,
             StepDecision(True, True, True, False, point.grad @ step, trial.grad @ step),

@@ -18,7 +18,8 @@ from .._inputs.limits import DEFAULT_MAXITER, Limits
 from .._inputs.problem import Plan, ProblemData
 from .._inputs.request import prepare
 from .._methods.options import Options, check_method
-from .._solve.lanes import default_lanes, solve_all
+from .._solve.codegen.seal import sealed
+from .._solve.lanes import solve_all
 from .._solve.launch import launch
 from .._solve.result import MultistartResult, Result
 from .._solve.task import Outcome, Task, constant
@@ -143,10 +144,9 @@ def _solve_locally(
     plan: Plan, batch: Batch, lanes: int | None, keep_state: bool, problems: ProblemData
 ) -> Result:
     count, task = batch.count(problems), Task(plan, batch.pick(problems, 0))
-    width = min(count, lanes or default_lanes(task, batch.pick(problems, 0)))
 
     def solve(problems: ProblemData) -> Outcome:
-        return solve_all(task, functools.partial(batch.pick, problems), count, width, keep_state)
+        return solve_all(task, functools.partial(batch.pick, problems), count, lanes, keep_state)
 
-    outcomes = task.objective.sealed(solve)(constant(problems))
+    outcomes = sealed(solve, task.objective)(constant(problems))
     return jax.vmap(task.present, in_axes=(batch.in_axes(problems), 0))(problems, outcomes)

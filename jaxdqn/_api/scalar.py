@@ -25,6 +25,7 @@ from .._methods.bracket import Bracketing
 from .._methods.descent import Descent
 from .._solve import outer
 from .._solve.check.schedule import Pause
+from .._solve.codegen.seal import sealed
 from .._solve.launch import launch
 from .._solve.loop import Loops
 from .._solve.result import Result
@@ -211,7 +212,7 @@ class _ScalarTask(Task):
 
 def _solve(plan: Plan, problem: ProblemData) -> Result:
     task = _ScalarTask(plan, problem)
-    run = task.objective.sealed(lambda problem: task.finish(problem, plan.progress))(constant(problem))
+    run = sealed(lambda problem: task.finish(problem, plan.progress), task.objective)(constant(problem))
     if plan.method.name not in _PERIODS and problem.extra is not None:
         (low, high), x0 = problem.extra, problem.x0[0]
         valid = (low < x0) & (x0 < high) & jnp.isfinite(high - low)

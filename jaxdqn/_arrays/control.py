@@ -8,8 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .packing import Packed, Packing
-
 Tree = TypeVar("Tree")
 
 _WORTH_ORDERING = 30_000
@@ -28,31 +26,20 @@ def first_of(rules: list[tuple[Array, Any]], otherwise: Array) -> Array:
 
 
 def when(flag: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
-    """Return `change(tree)` if the flag is set, else `tree`, and skip the work if it is not.
-
-    A branch also stops XLA from copying the work inside it into each kernel that uses the result.
-    """
-    packing = Packing(tree)
-    scalars, rest = packing.pack(tree)
-    packed = list(map(lax.optimization_barrier, scalars)), rest  # or lowering would unpack them again
-    return packing.unpack(lax.cond(flag, _on_packed(change, packing), lambda old: old, packed))
+    """Return `change(tree)` if the flag is set, else `tree`, and skip the work if it is not."""
+    changed: Tree = lax.cond(flag, _keeping_types(change), lambda old: old, tree)
+    return changed
 
 
 def repeat_while(unfinished: Callable[[Tree], Array], change: Callable[[Tree], Tree], tree: Tree) -> Tree:
-    packing = Packing(tree)
-    final = lax.while_loop(
-        lambda old: unfinished(packing.unpack(old)), _on_packed(change, packing), packing.pack(tree)
-    )
-    return packing.unpack(final)
+    return lax.while_loop(unfinished, _keeping_types(change), tree)
 
 
-def _on_packed(change: Callable[[Any], Any], packing: Packing) -> Callable[[Packed], Packed]:
-    def changed(old: Packed) -> Packed:
-        new = packing.pack(change(packing.unpack(old)))
-        # Inside `shard_map` a constant's type differs from that of the varying value it replaces.
-        return jax.tree.map(lambda a, b: vary(a, varying_axes(b)), new, old) if inside_shard_map() else new
-
-    return changed
+def _keeping_types(change: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Inside `shard_map` a constant's type differs from that of the varying value it replaces."""
+    if not inside_shard_map():
+        return change
+    return lambda old: jax.tree.map(lambda a, b: vary(a, varying_axes(b)), change(old), old)
 
 
 def after(tree: Any, flag: Array) -> Array:
@@ -69,38 +56,23 @@ def after(tree: Any, flag: Array) -> Array:
     return flag
 
 
-def sealed(function: Callable[[Any], Any], rule: Callable[..., Any] | None = None) -> Callable[[Any], Any]:
-    """Return the function, hidden from `checkify`: the solver divides by 0 and makes NaN on purpose.
-
-    Under `vmap`, `rule(count, batched, inputs)` stands in for it, where `batched` has a flag for each input.
-    """
-    if jax.config.values["jax_disable_jit"]:  # this would trace it
-        return function
-    hidden = jax.custom_batching.custom_vmap(function)
-
-    @hidden.def_vmap
-    def _(count: int, batched: list[Any], inputs: Any) -> tuple[Any, Any]:
-        axes = jax.tree.map(lambda flag: 0 if flag else None, batched[0])
-        mapped = functools.partial(rule, count, batched[0]) if rule else jax.vmap(function, (axes,))
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            outputs = sealed(mapped)(inputs)
-        return outputs, jax.tree.map(lambda _: True, outputs)
-
-    return hidden
-
-
 def across_lanes(reduce: Callable[..., Array]) -> Callable[[Array], Array]:
     """Return the identity, except that under `vmap` it reduces over the lanes to one shared value."""
 
     @jax.custom_batching.custom_vmap
-    def shared(value: Array) -> Array:
+    def _across_lanes(value: Array) -> Array:
         return value
 
-    @shared.def_vmap
+    @_across_lanes.def_vmap
     def _(lanes: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-        return shared(reduce(value, axis=0) if batched[0] else value), False
+        return _across_lanes(reduce(value, axis=0) if batched[0] else value), False
 
-    return shared
+    return _across_lanes
+
+
+def is_across_lanes(equation: Any) -> bool:
+    call = equation.params["call"] if equation.primitive.name == "custom_vmap_call" else None
+    return call is not None and call.jaxpr.debug_info.func_name == "_across_lanes"
 
 
 # A branch on this stays a branch under `vmap`, where a branch on a lane's own flag runs both sides.
@@ -125,3 +97,9 @@ def vary(tree: Tree, axes: frozenset[str]) -> Tree:
 
 def inside_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def on_one_device() -> bool:
+    """Whether no array can be sharded."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)

@@ -4,9 +4,6 @@ XLA compiles and launches one kernel for each array that a loop or branch return
 solver has dozens of scalars, which would cost more than its vectors do on a small problem.
 """
 
-import contextlib
-import contextvars
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -18,23 +15,10 @@ _WIDTH = 8  # the CPU back end fuses no wider a concatenation
 Packed = tuple[list[Array], list[Array | None]]
 
 
-_wanted = contextvars.ContextVar("packing", default=True)
-
-
-@contextlib.contextmanager
-def unpacked() -> Iterator[None]:
-    """Trace without packing: under `vmap` each scalar is a row, and packing would interleave the rows."""
-    token = _wanted.set(False)
-    try:
-        yield
-    finally:
-        _wanted.reset(token)
-
-
 class Packing:
     """Converts pytrees shaped like `example` to and from their packed form."""
 
-    def __init__(self, example: Any) -> None:
+    def __init__(self, example: Any, width: int | None = _WIDTH) -> None:
         leaves, self._structure = jax.tree.flatten(example)
         self._dtypes = [leaf.dtype for leaf in leaves]
         by_type: dict[Any, list[int]] = {}
@@ -42,10 +26,10 @@ class Packing:
             if leaf.ndim == 0 and leaf.dtype in ("bool", "int32", "float32", "float64"):
                 by_type.setdefault(jnp.dtype("int32") if leaf.dtype == bool else leaf.dtype, []).append(index)
         self._groups = [
-            (dtype, indices[start : start + _WIDTH])
+            (dtype, indices[start : start + (width or len(indices))])
             for dtype, indices in by_type.items()
-            if len(indices) > 1 and _wanted.get()
-            for start in range(0, len(indices), _WIDTH)
+            if len(indices) > 1
+            for start in range(0, len(indices), width or len(indices))
         ]
 
     def pack(self, tree: Any) -> Packed:

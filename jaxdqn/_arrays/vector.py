@@ -129,7 +129,7 @@ def _reduce_each(
         if parts[0].size <= 4 * _ROW:
             return _reduce_jointly(parts, pair, range(parts[0].ndim))
         rows = [jnp.pad(part.ravel(), (0, -part.size % _ROW)).reshape(-1, _ROW) for part in parts]
-        return list(map(alone, _reduce_jointly(rows, pair, (1,))))
+        return _reduce_jointly(_reduce_jointly(rows, pair, (1,)), pair, (0,))
 
     by_block = map(within, *map(jax.tree.leaves, vectors))
     return [functools.reduce(pair, results) for results in zip(*by_block, strict=True)]
@@ -152,12 +152,16 @@ def dot(left: Vector, right: Vector) -> Array:
     return total(left * right)
 
 
-_magnitude = elementwise(lambda part: jnp.where(part == part, abs(part), jnp.inf))
-
-
 def max_abs_each(*vectors: Vector) -> list[Array]:
-    """Return each ‖v‖∞, or ∞ if an entry is NaN: not every back end carries NaN through a maximum."""
-    return _reduce_each(list(map(_magnitude, vectors)), jnp.max, lax.max)
+    """Return each ‖v‖∞, or ∞ if an entry is NaN.
+
+    Magnitudes are compared by their bits, as integers. That is quicker, and puts NaN on top on any back end.
+    """
+    dtype = vectors[0].dtype
+    bits = elementwise(lambda part: lax.bitcast_convert_type(abs(part), f"int{8 * dtype.itemsize}"))
+    largest = _reduce_each(list(map(bits, vectors)), jnp.max, lax.max)
+    floats = (lax.bitcast_convert_type(each, dtype) for each in largest)
+    return [jnp.where(each == each, each, jnp.inf) for each in floats]
 
 
 def max_abs(vector: Vector) -> Array:
@@ -186,15 +190,23 @@ def zero_rows(vector: Vector, count: int) -> Rows:
 
 
 def get_row(rows: Rows, index: Array) -> Vector:
-    return jax.tree.map(lambda part: lax.dynamic_index_in_dim(part, index, keepdims=False), rows)
+    return jax.tree.map(
+        lambda part: lax.dynamic_index_in_dim(part, index, keepdims=False, allow_negative_indices=False), rows
+    )
 
 
 def set_row(rows: Rows, index: Array, vector: Vector) -> Rows:
-    return jax.tree.map(lambda old, new: lax.dynamic_update_index_in_dim(old, new, index, 0), rows, vector)
+    return jax.tree.map(
+        lambda old, new: lax.dynamic_update_index_in_dim(old, new, index, 0, allow_negative_indices=False),
+        rows,
+        vector,
+    )
 
 
 # Up to this many entries a fused multiply-and-sum beats a matrix product, above all under vmap.
 _SMALL_MATRIX = 1024
+_FEW_ROWS = 10  # can be written out one by one
+_BEYOND_CACHE = 2**16  # entries
 
 
 def project_each(matrices: Sequence[Rows], vector: Vector) -> list[Array]:
@@ -218,11 +230,21 @@ def project(rows: Rows, vector: Vector) -> Array:
     return project_each([rows], vector)[0]
 
 
+def projections(rows: Rows, *vectors: Vector) -> list[Array]:
+    """Return `project(rows, vector)` for each vector. A few long rows are read only once for them all."""
+    count = len(jax.tree.leaves(rows)[0])
+    if count > _FEW_ROWS or size(vectors[0]) < _BEYOND_CACHE or jax.device_count() > 1:
+        return [project(rows, vector) for vector in vectors]
+    each = [jax.tree.map(operator.itemgetter(index), rows) for index in range(count)]
+    sums = totals(*(row * vector for vector in vectors for row in each))
+    return [jnp.stack(sums[first : first + count]) for first in range(0, len(sums), count)]
+
+
 def combine(weights: Array, rows: Rows) -> Vector:
     """Return the weighted sum of the rows."""
 
     def within(matrix: Array) -> Array:
-        if matrix.size <= _SMALL_MATRIX:
+        if matrix.size <= _SMALL_MATRIX or len(matrix) <= _FEW_ROWS:
             return functools.reduce(
                 operator.add, map(operator.mul, jnp.unstack(weights), jnp.unstack(matrix))
             )

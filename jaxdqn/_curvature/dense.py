@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays import vector as vec
-from .._arrays.control import any_lane, select, when
+from .._arrays.control import select
 from .._base.protocol import Point, StepDecision
 from .model import BOLD_STEP, relative_first_scale
 from .pair import Pair, grown, secant_pair
@@ -48,8 +48,7 @@ class Dense:
         self, state: DenseState, point: Point, trial: Point, decision: StepDecision, noise: Array
     ) -> DenseState:
         pair, usable = secant_pair(point, trial, decision, noise, state.last, ~state.fresh)
-        state = state._replace(scale=grown(state.scale, decision))
-        return when(any_lane(usable), lambda old: self._remember(old, pair, usable), state)
+        return self._remember(state._replace(scale=grown(state.scale, decision)), pair, usable)
 
     def _remember(self, state: DenseState, pair: Pair, usable: Array) -> DenseState:
         s, y = pair

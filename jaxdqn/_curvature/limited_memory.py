@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._arrays import vector as vec
-from .._arrays.control import any_lane, select, when
+from .._arrays.control import select
 from .._arrays.vector import Rows, Vector
 from .._base.protocol import Point, StepDecision
 from .model import BOLD_STEP, relative_first_scale
@@ -18,15 +18,13 @@ from .secant_diagonal import SecantDiagonal
 class LimitedMemoryState(NamedTuple):
     steps: Rows  # S, a ring
     changes: Rows  # Y
-    coupling: Array  # R⁻¹, where Rᵢⱼ = sᵢᵀyⱼ unless pair i is newer than pair j; zero for empty rows
+    # R⁻¹, where Rᵢⱼ = sᵢᵀyⱼ unless pair i is newer than pair j; zero for empty rows. The newest pair joins it
+    # in `direction`, which reads S in any case.
+    coupling: Array
     newest: Array
     diagonal: SecantDiagonal
     scale: Array  # H₀ = scale · D
     fresh: Array
-
-    @property
-    def live_coupling(self) -> Array:
-        return jnp.where(self.fresh, 0, self.coupling)
 
 
 @dataclass(frozen=True)
@@ -46,41 +44,48 @@ class LimitedMemory:
     def direction(
         self, state: LimitedMemoryState, point: Point, clock: Array, current: Vector
     ) -> tuple[LimitedMemoryState, Vector]:
-        coupling = state.live_coupling
-        first_loop = vec.project(coupling, vec.project(state.steps, point.grad))
+        overlaps, slopes = vec.projections(state.steps, vec.get_row(state.changes, state.newest), point.grad)
+        coupling = jnp.where(state.fresh, 0, _with_newest(state.coupling, state.newest, overlaps))
+        first_loop = vec.project(coupling, slopes)
         initial = vec.where(
             state.fresh, relative_first_scale(point, self.first_step), state.scale * state.diagonal.gated
         )
         scaled = (initial if self.scaled else 1) * (point.grad - vec.combine(first_loop, state.changes))
-        second_loop = vec.combine(first_loop - vec.project(state.changes, scaled), coupling)
-        return state, -(scaled + vec.combine(second_loop, state.steps))
+        second_loop = vec.combine(first_loop - vec.projections(state.changes, scaled)[0], coupling)
+        # Without the barrier, XLA would read S again for each use of the direction.
+        direction = lax.optimization_barrier(-(scaled + vec.combine(second_loop, state.steps)))
+        return state._replace(coupling=coupling), direction
 
     def update(
         self, state: LimitedMemoryState, point: Point, trial: Point, decision: StepDecision, noise: Array
     ) -> LimitedMemoryState:
         last = Pair(vec.get_row(state.steps, state.newest), vec.get_row(state.changes, state.newest))
         pair, usable = secant_pair(point, trial, decision, noise, last, ~state.fresh)
-        # A lane with nothing to learn writes its last pair again; a select would copy the whole history.
-        pair = select(usable, pair, last)
-        state = state._replace(scale=grown(state.scale, decision))
-        return when(any_lane(usable), lambda old: self._remember(old, pair, usable), state)
-
-    def _remember(self, state: LimitedMemoryState, pair: Pair, usable: Array) -> LimitedMemoryState:
+        # With nothing to learn, the last pair is written again. The barrier ends the reads of the history,
+        # which XLA can then change in place.
+        pair = lax.optimization_barrier(select(usable, pair, last))
         slot = jnp.where(state.newest + usable < self.memory, state.newest + usable, 0)
-        steps, changes = vec.set_row(state.steps, slot, pair.s), vec.set_row(state.changes, slot, pair.y)
-
-        # R is triangular, so dropping its oldest pair just drops a row and a column of its inverse.
-        replaced = jnp.arange(self.memory) == slot
-        kept = jnp.where(replaced[:, None] | replaced[None], 0, state.live_coupling)
-        column = jnp.where(replaced, 1, -vec.project(kept, vec.project(steps, pair.y)))
-        coupling = jnp.where(replaced[None], column[:, None], kept)
-
         diagonal, _, y_scaled = state.diagonal.update(pair, state.fresh, usable)
-        updated = LimitedMemoryState(steps, changes, coupling, slot, diagonal, 1 / y_scaled, jnp.bool_(False))
-        return select(usable, updated, state._replace(steps=steps, changes=changes, diagonal=diagonal))
+        return LimitedMemoryState(
+            steps=vec.set_row(state.steps, slot, pair.s),
+            changes=vec.set_row(state.changes, slot, pair.y),
+            coupling=jnp.where(state.fresh, 0, state.coupling),
+            newest=slot,
+            diagonal=diagonal,
+            scale=jnp.where(usable, 1 / y_scaled, grown(state.scale, decision)),
+            fresh=state.fresh & ~usable,
+        )
 
     def forget(self, state: LimitedMemoryState) -> LimitedMemoryState:
         return state._replace(fresh=jnp.bool_(True))
 
     def inverse_diagonal(self, state: LimitedMemoryState) -> Vector:
         return state.diagonal.gated
+
+
+def _with_newest(coupling: Array, newest: Array, overlaps: Array) -> Array:
+    """R is triangular, so replacing its oldest pair changes just a row and a column of its inverse."""
+    replaced = jnp.arange(len(coupling)) == newest
+    kept = jnp.where(replaced[:, None] | replaced[None], 0, coupling)
+    column = jnp.where(replaced, 1, -vec.project(kept, overlaps))
+    return jnp.where(replaced[None], column[:, None], kept)

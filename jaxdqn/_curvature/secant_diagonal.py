@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays import vector as vec
-from .._arrays.control import select
+from .._arrays.control import after, select
 from .._arrays.vector import Vector
 from .pair import Pair
 
@@ -60,6 +60,7 @@ class SecantDiagonal(NamedTuple):
             jnp.where(fresh, identity_misfit, GATE_DECAY * self.misfit + misfit),
             jnp.where(fresh, 0, GATE_DECAY * self.identity_misfit) + identity_misfit,
         )
-        new = select(usable, new, self)
+        ratio = vec.where(usable, new.ratio, self.ratio)
+        new = select(after(ratio, usable), new, self)._replace(ratio=ratio)
         s_scaled, y_scaled = vec.totals(s_squared / new.ratio, y_squared * new.ratio)
         return new, jnp.where(new.trusted, s_scaled, s_total), jnp.where(new.trusted, y_scaled, y_total)

@@ -35,7 +35,10 @@ class Batch:
 
     def pick(self, problems: ProblemData, index: Any) -> ProblemData:
         one: ProblemData = self.map(
-            lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False), problems
+            lambda leaf: jax.lax.dynamic_index_in_dim(
+                leaf, index, keepdims=False, allow_negative_indices=False
+            ),
+            problems,
         )
         return one
 

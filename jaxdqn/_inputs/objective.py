@@ -1,5 +1,6 @@
 """The objective and its gradient, as a function of one vector and of explicit data."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,7 +12,6 @@ from jax import Array
 from jax.experimental import checkify
 
 from .._arrays import vector as vec
-from .._arrays.control import sealed
 from .._arrays.vector import Vector
 from .._base.protocol import Point
 from .._curvature.hessian.oracle import restrict
@@ -21,6 +21,8 @@ from .second_derivatives import calls_host, has_users_rules
 from .tracing.function import Outputs, Source, with_gradient
 from .tracing.jaxprs import nested
 from .tracing.program import Constants
+
+OBJECTIVE = "jaxdqn_objective"
 
 
 class Data(NamedTuple):
@@ -80,13 +82,15 @@ class Objective:
             return False
         return has_users_rules(jax.make_jaxpr(lambda x: self.outputs(data, x))(x).jaxpr)
 
-    def sealed(
-        self, solve: Callable[[Any], Any], rule: Callable[..., Any] | None = None
-    ) -> Callable[[Any], Any]:
-        """As `control.sealed`, unless f uses the name of a `vmap` axis, which that would hide from it."""
+    @property
+    def has_effects(self) -> bool:
+        return self.traced is None or bool(self.traced.effects)
+
+    @property
+    def uses_axis_name(self) -> bool:
+        """Whether f uses the name of a `vmap` axis."""
         effects = () if self.traced is None else self.traced.effects
-        named = any(type(effect).__name__ == "NamedAxisEffect" for effect in effects)
-        return solve if named else sealed(solve, rule)
+        return any(type(effect).__name__ == "NamedAxisEffect" for effect in effects)
 
     def show_to_checkify(self, data: Data, start: Vector, end: Vector) -> None:
         """`checkify` cannot see into the solve, so evaluate outside it. Otherwise this code is dropped."""
@@ -103,8 +107,19 @@ class Objective:
             outputs, grad = jax.tree.unflatten(jax.tree.structure(self.shapes), flat)
         return outputs, data.restrict(grad)
 
+    @functools.cached_property
+    def as_call(self) -> Callable[[Data, Vector], tuple[Outputs, Vector]]:
+        """The same function, which a solve's trace shows as one operation, named `OBJECTIVE`."""
+        copy = dataclasses.replace(self)  # a cycle would keep the user's arrays alive
+
+        def call(data: Data, x: Vector) -> tuple[Outputs, Vector]:
+            return copy(data, x)
+
+        call.__name__ = OBJECTIVE
+        return call if self.traced is None else jax.jit(call)
+
     def point(self, data: Data, x: Vector) -> Point:
-        outputs, grad = self(data, x)
+        outputs, grad = self.as_call(data, x)
         return Point.at(x, outputs.value, grad, outputs)
 
 

@@ -1,5 +1,6 @@
 """Solve a queue of problems on a fixed number of lanes, refilling each lane as it finishes."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,112 +8,155 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays.control import inside_shard_map, select, vary
-from .._arrays.packing import unpacked
+from .._arrays import vector as vec
+from .._arrays.control import any_lane, inside_shard_map, on_one_device, repeat_while, select, vary
 from .._inputs.batch_axes import Batch
 from .._inputs.problem import ProblemData
-from .._inputs.tracing.jaxprs import largest_array
+from .codegen.lanes_last import lanes_last
+from .codegen.seal import sealed
+from .lane_count import LaneCounts
 from .run import Run
 from .task import Outcome, Task, constant
 from .watch import ProgressBar
 
 _TRIPS_PER_REFILL = 4
-_NARROWING = 8  # the last few problems move to this many times fewer lanes
-_FEWEST_LANES = 16
+_MOST_VARIABLES_LANES_LAST = 32  # with more, each lane's own loops are long enough to vectorise
 
 
 class Queue(NamedTuple):
     runs: Run
     problem: Array  # each lane's index; past the end once the queue is empty
+    vacant: Array  # the lane is yet to begin that problem
     taken: Array
     outcomes: Outcome
 
 
 def solve_one(task: Task, problem: ProblemData) -> Outcome:
-    """Solve one problem. Under `vmap`, a batch too large for the lanes goes through the queue."""
+    """Solve one problem. Under `vmap`, the problems go through the queue."""
 
     def alone(problem: ProblemData) -> Outcome:
         return task.outcome(problem, task.finish(problem, task.plan.progress), keep_state=True)
 
     def together(count: int, batched: ProblemData, problems: ProblemData) -> Outcome:
         batch = Batch(tuple(0 if flag else None for flag in jax.tree.leaves(batched)))
-        lanes = default_lanes(task, batch.pick(problems, 0)) if count else 0
-        if count > lanes:
-            return solve_all(task, lambda index: batch.pick(problems, index), count, lanes, keep_state=True)
-        return jax.vmap(unpacked()(alone), in_axes=(batch.in_axes(problems),))(problems)
+        if not count:
+            return jax.vmap(alone, in_axes=(batch.in_axes(problems),))(problems)
+        return solve_all(task, functools.partial(batch.pick, problems), count, None, keep_state=True)
 
     # A queue would gather a sharded batch, and would reorder what the host sees.
-    watched = task.plan.progress or task.plan.listener is not None
-    may_queue = not (jax.device_count() > 1 or inside_shard_map() or watched)
-    outcome: Outcome = task.objective.sealed(alone, together if may_queue else None)(constant(problem))
+    may_queue = not (jax.device_count() > 1 or inside_shard_map() or task.is_watched)
+    outcome: Outcome = sealed(alone, task.objective, together if may_queue else None)(constant(problem))
     return outcome
 
 
 def solve_all(
-    task: Task, problem_at: Callable[[Any], ProblemData], count: int, lanes: int, keep_state: bool
+    task: Task, problem_at: Callable[[Any], ProblemData], count: int, lanes: int | None, keep_state: bool
 ) -> Outcome:
     """Return the stacked outcomes of `problem_at(0)` to `problem_at(count - 1)`."""
-    bar = ProgressBar() if task.plan.progress else None
+    solve = _Solves(task, problem_at, count, keep_state).on_lanes
+    counts = LaneCounts(lanes, lanes) if lanes else LaneCounts.of(task, problem_at(0))
+    cpu, accelerator = (min(each, count) for each in counts)
+    # `vmap` refuses a branch around a callback, and the host would set the pace in any case.
+    if cpu == accelerator or task.has_effects:
+        return solve(cpu)
+    outcomes: Outcome = lax.platform_dependent(cpu=lambda: solve(cpu), default=lambda: solve(accelerator))
+    return outcomes
 
-    def begin(index: Array) -> Run:
-        return task.begin(problem_at(jnp.minimum(index, count - 1)))
 
-    def advance(index: Array, run: Run) -> Run:
-        loops = task.loops(problem_at(jnp.minimum(index, count - 1)), progress=False)
-        return loops.finish(run) if lanes == 1 else loops.advance(run, _TRIPS_PER_REFILL)
+class _Solves:
+    """The steps of each problem's solve, by its index. They are traced once, for any number of lanes."""
 
-    def conclude(index: Array, run: Run) -> Outcome:
-        return task.outcome(problem_at(jnp.minimum(index, count - 1)), run, keep_state)
+    def __init__(
+        self, task: Task, problem_at: Callable[[Any], ProblemData], count: int, keep_state: bool
+    ) -> None:
+        self.task, self.count = task, count
+        self.bar = ProgressBar() if task.plan.progress else None
 
-    def each_lane(function: Callable[..., Any]) -> Callable[..., Any]:
-        if lanes > 1:
-            return jax.vmap(unpacked()(function))
-        # One lane keeps its branches, which `vmap` would turn into selects.
-        return lambda *trees: jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], trees)))
+        def step(function: Callable[..., Any]) -> Callable[..., Any]:
+            return jax.jit(lambda index, *rest: function(problem_at(jnp.minimum(index, count - 1)), *rest))
 
-    def one_round(queue: Queue) -> Queue:
-        runs = each_lane(advance)(queue.problem, queue.runs)
-        ended = ~runs.running & (queue.problem < count)
-        target = jnp.where(ended, queue.problem, count)
-        outcomes = jax.tree.map(
-            lambda stack, new: stack.at[target].set(new, mode="drop"),
-            queue.outcomes,
-            each_lane(conclude)(queue.problem, runs),
-        )
-        index = jnp.where(ended, queue.taken + jnp.cumsum(ended, dtype=jnp.int32) - 1, queue.problem)
-        taken = queue.taken + jnp.sum(ended, dtype=jnp.int32)
-        if bar is not None:
+        self.begin = step(task.begin)
+        self.advance = step(lambda problem, run: task.loops(problem, False).advance(run, _TRIPS_PER_REFILL))
+        self.finish = step(lambda problem, run: task.loops(problem, False).finish(run))
+        self.conclude = step(lambda problem, run: task.outcome(problem, run, keep_state))
+
+    def on_lanes(self, lanes: int) -> Outcome:
+        task = self.task
+        if lanes == 1:
+            return self._in_turn()
+        few = task.layout.size <= _MOST_VARIABLES_LANES_LAST
+        axis = -1 if few and on_one_device() and not task.has_effects else 0
+        if lanes < self.count or self.bar is not None:
+            return self._queued(lanes, axis)
+
+        def solve(index: Array) -> Any:
+            advance = functools.partial(self.advance, index)
+            return self.conclude(
+                index, repeat_while(lambda run: any_lane(run.running), advance, self.begin(index))
+            )
+
+        return _lanes_first(_each_lane(solve, axis)(jnp.arange(lanes, dtype=jnp.int32)), axis)
+
+    def _in_turn(self) -> Outcome:
+        """One lane keeps its branches, which `vmap` would turn into selects."""
+
+        def solve_next(carry: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
+            index, outcomes = carry
+            run = self.finish(index, self.begin(index))
+            self._show(index + 1, run)
+            return index + 1, vec.set_row(outcomes, index, self.conclude(index, run))
+
+        start = vary((jnp.int32(0), self._blank_outcomes()), self.task.axes)
+        return repeat_while(lambda carry: carry[0] < self.count, solve_next, start)[1]
+
+    def _queued(self, lanes: int, axis: int) -> Outcome:
+        count, index = self.count, jnp.arange(lanes, dtype=jnp.int32)
+
+        def work(index: Array, vacant: Array, run: Run) -> tuple[Run, Outcome]:
+            run = self.advance(index, select(vacant, self.begin(index), run))
+            return run, self.conclude(index, run)
+
+        def one_round(queue: Queue) -> Queue:
+            runs, found = _each_lane(work, axis)(queue.problem, queue.vacant, queue.runs)
+            ended = ~runs.running & (queue.problem < count)
+            target = jnp.where(ended, queue.problem, count)
+            outcomes = jax.tree.map(
+                lambda rows, new: rows.at[target].set(new, mode="drop"),
+                queue.outcomes,
+                _lanes_first(found, axis),
+            )
+            index = jnp.where(ended, queue.taken + jnp.cumsum(ended, dtype=jnp.int32) - 1, queue.problem)
+            taken = queue.taken + jnp.sum(ended, dtype=jnp.int32)
+            self._show(taken - lanes, runs)
+            return Queue(runs, index, ended & (index < count), taken, outcomes)
+
+        runs = _zeros(jax.eval_shape(self.begin, jnp.int32(0)), lanes, axis)
+        queue = vary(Queue(runs, index, index >= 0, jnp.int32(lanes), self._blank_outcomes()), self.task.axes)
+        return repeat_while(lambda queue: queue.taken < count + lanes, one_round, queue).outcomes
+
+    def _blank_outcomes(self) -> Outcome:
+        index = jnp.int32(0)
+        shapes = jax.eval_shape(self.conclude, index, jax.eval_shape(self.begin, index))
+        outcomes: Outcome = _zeros(shapes, self.count, 0)
+        return outcomes
+
+    def _show(self, finished: Array, runs: Run) -> None:
+        if self.bar is not None:
             point = runs.state.point
-            bar.show(taken - lanes, count, jnp.max(runs.nit), jnp.max(point.value), jnp.max(point.grad_max))
-        refill = each_lane(lambda wanted, index, run: select(wanted, begin(index), run))
-        return Queue(refill(ended & (index < count), index, runs), index, taken, outcomes)
-
-    index = jnp.arange(lanes, dtype=jnp.int32)
-    runs = each_lane(begin)(index)
-    shapes = jax.eval_shape(each_lane(conclude), index, runs)
-    blank = jax.tree.map(lambda shape: jnp.zeros((count, *shape.shape[1:]), shape.dtype), shapes)
-    queue = vary(Queue(runs, index, jnp.int32(lanes), blank), task.axes)
-
-    def work_until(left: int, queue: Queue) -> Queue:
-        return lax.while_loop(lambda queue: count + lanes - queue.taken > left, one_round, queue)
-
-    narrow = lanes // _NARROWING
-    if narrow >= _FEWEST_LANES:
-        queue = work_until(narrow, queue)
-        busy = jnp.argsort(queue.problem)[:narrow]
-        queue = queue._replace(
-            runs=jax.tree.map(lambda leaf: leaf[busy], queue.runs), problem=queue.problem[busy]
-        )
-    return work_until(0, queue).outcomes
+            self.bar.show(finished, self.count, *map(jnp.max, (runs.nit, point.value, point.grad_max)))
 
 
-def default_lanes(task: Task, example: ProblemData) -> int:
-    """Take as many lanes as fit the processor's cache, or a slice of an accelerator's memory."""
-    leaves = jax.tree.leaves(jax.eval_shape(task.begin, example._replace(state=None)))
-    lane_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves) + 2 * largest_array(
-        task.objective.equations
-    )
-    if jax.default_backend() != "cpu":
-        return int(max(1, min(2**16, 2**28 // lane_bytes)))
-    lanes = min(512, 2**21 // lane_bytes)
-    return int(lanes) if lanes >= _FEWEST_LANES else 1
+def _each_lane(function: Callable[..., Any], axis: int) -> Callable[..., Any]:
+    return lanes_last(function) if axis == -1 else jax.vmap(function)
+
+
+def _lanes_first(outcomes: Outcome, axis: int) -> Outcome:
+    moved: Outcome = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, 0), outcomes)
+    return moved
+
+
+def _zeros(like: Any, count: int, axis: int) -> Any:
+    def stacked(leaf: Any) -> Array:
+        return lax.full((*leaf.shape, count) if axis == -1 else (count, *leaf.shape), 0, leaf.dtype)
+
+    return jax.tree.map(stacked, like)

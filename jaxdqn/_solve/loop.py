@@ -5,11 +5,14 @@ Every step leaves alone a run that it does not apply to, so `vmap` lanes can sha
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._arrays.control import any_lane, repeat_while, sum_lanes
+from .._arrays.packing import Packed, Packing
 from .._curvature.hessian.oracle import Oracle
 from . import outer
 from .check.check import check
@@ -24,13 +27,38 @@ class Loops:
     solver: Solver
     oracle: Oracle
     watcher: Watcher | None = None
+    trips_per_test: int | None = None  # on an accelerator. None if the loop must be the same everywhere
 
     def finish(self, run: Run, unfinished: Callable[[Run], Array] = lambda run: run.running) -> Run:
         def one_round(run: Run) -> Run:
-            run = repeat_while(lambda run: any_lane(run.iterating & unfinished(run)), self._trip, run)
+            run = self._iterate(lambda run: any_lane(run.iterating & unfinished(run)), run)
             return self._resolve_pauses(outer.choose_units(run))
 
         return repeat_while(lambda run: any_lane(run.paused | unfinished(run)), one_round, run)
+
+    def _iterate(self, goes_on: Callable[[Run], Array], run: Run) -> Run:
+        """On an accelerator each test of a loop waits for the host, and each array costs a launch."""
+        if (trips := self.trips_per_test) is None:
+            return repeat_while(goes_on, self._trip, run)
+        trip, packing = jax.jit(self._trip), Packing(run, width=None)
+
+        def several_trips(packed: Packed) -> Packed:
+            stepped: Packed = lax.fori_loop(
+                0, trips, lambda _, old: packing.pack(trip(packing.unpack(old))), packed
+            )
+            return stepped
+
+        def on_accelerator(run: Run) -> Any:
+            return packing.unpack(
+                lax.while_loop(
+                    lambda packed: goes_on(packing.unpack(packed)), several_trips, packing.pack(run)
+                )
+            )
+
+        ended: Run = lax.platform_dependent(
+            run, cpu=lambda run: repeat_while(goes_on, trip, run), default=on_accelerator
+        )
+        return ended
 
     def advance(self, run: Run, trips: int) -> Run:
         """Take a few trips in each lane. A check costs as much for one as for all, so it waits for most."""

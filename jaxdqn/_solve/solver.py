@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays import vector as vec
-from .._arrays.control import after, any_lane, first_of, select, when
+from .._arrays.control import after, first_of, select
 from .._arrays.vector import Vector
-from .._base.protocol import Method, Point, Slopes, StepDecision
+from .._base.protocol import Method, Point, Slopes
 from .._base.status import Status
 from .._curvature.units import seen_from
 from . import history
@@ -85,29 +85,17 @@ class Solver:
 
         seen = seen_from(point, point, state.units), seen_from(point, trial, state.units)
         method = self.method.learn(state.method, *seen, decision, work.noise)
-        # A method with a history needs more room to learn, so there it is better to let the trial go early.
-        lean = all(leaf.size <= vec.size(point.x) for leaf in jax.tree.leaves(method))
-        point = select(after(method, decision.take) if lean else decision.take, trial, point)
+        vectors = [leaf for leaf in jax.tree.leaves(method) if leaf.size <= vec.size(point.x)]
+        point = select(after(vectors, decision.take), trial, point)
         if best is not None and state.best is not None:
             best = state.best.with_arrays_of(select(work.keep, trial, best))
         state = state._replace(point=state.point.with_arrays_of(point), best=best, method=method)
         return self.close_iteration(run._replace(state=state), starting, decision.done)
 
     def _assess(self, run: Run, scalars: TrialScalars) -> tuple[Run, VectorWork]:
-        """Assess the trial in a branch of its own, where XLA makes a few small kernels of it."""
         state = run.state
         bare = state._replace(point=state.point.bare, best=None if state.best is None else state.best.bare)
-        no, zero = jnp.zeros_like(state.aim_next), jnp.zeros_like(state.point.value)
-        idle = (
-            run._replace(state=bare, anchor=None),
-            VectorWork(StepDecision(no, no, no, no, zero, zero, None), no, zero),
-        )
-
-        def assess(old: tuple[Run, VectorWork]) -> tuple[Run, VectorWork]:
-            return select(old[0].iterating, self.step_control.assess(old[0], scalars), old)
-
-        assessed, work = when(any_lane(run.iterating), assess, idle)
-        return assessed._replace(anchor=run.anchor), work
+        return self.step_control.assess(run._replace(state=bare), scalars)
 
     def close_iteration(self, run: Run, starting: Array, done: Array) -> Run:
         """Record the iteration, and apply the rules on its change in x and f."""

@@ -29,7 +29,10 @@ class Stall(NamedTuple):
 
     def diagnose(self, point: Point, trial: Point, decision: StepDecision, threshold: Threshold) -> "Stall":
         rise = trial.value - point.value
-        contradicts = (rise > 4 * threshold.noise) & (decision.after < 0) & (rise < -1e3 * decision.before)
+        # Neither end's slope explains the rise. That at the trial may be 0 but for rounding.
+        contradicts = (rise > jnp.maximum(4 * threshold.noise, 10 * decision.after)) & (
+            rise < -1e3 * decision.before
+        )
         streak = jnp.where((contradicts | ~trial.finite) & ~decision.take, self.streak + 1, 0)
         symptom = jnp.where(trial.finite, jnp.int32(Status.NO_DESCENT), jnp.int32(Status.NONFINITE))
         return self._replace(streak=streak, cause=jnp.where(streak >= 2, symptom, self.cause))

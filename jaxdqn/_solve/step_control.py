@@ -46,17 +46,18 @@ class StepControl:
         return self.limits.gtol is None and not self.self_stopping
 
     def assess(self, run: Run, scalars: TrialScalars) -> tuple[Run, VectorWork]:
-        """`run` holds bare points."""
-        state, trial, starting = run.state, scalars.trial, run.nfev == 0
+        """`run` holds bare points. If it has paused or ended, it stays as it is."""
+        state, trial, active = run.state, scalars.trial, run.iterating
+        starting, searching = active & (run.nfev == 0), active & (run.nfev > 0)
         level = self.method.reference.level(state.reference, state.point.value)
         threshold = state.rounding.threshold(state.point.value, level, self.eps)
-        state, decision = self._judge_step(state, scalars, threshold, ~starting)
+        state, decision = self._judge_step(state, scalars, threshold, searching)
 
         # At the rounding floor a search may refuse the very point that passes the test.
         level_with = (abs(trial.value - state.point.value) <= threshold.noise) & (
             trial.value <= threshold.ceiling
         )
-        eligible = starting | decision.take | (level_with & (decision.after > decision.before))
+        eligible = starting | decision.take | (searching & level_with & (decision.after > decision.before))
         gtol = 0 if self.default_test else -1 if self.limits.gtol is None else self.limits.gtol
         holds = eligible & trial.finite & (scalars.grad_norm <= gtol)
         take, done = starting | decision.take | holds, decision.done | (holds & ~starting)
@@ -64,18 +65,19 @@ class StepControl:
         keep = starting | holds | (take & (trial.value <= threshold.ceiling))
 
         state = self._accept_step(state, trial, threshold, starting, decision, keep)
-        state = state._replace(
-            pause=self._reason_to_pause(state, scalars, threshold, starting, decision, holds)
-        )
-        run = run._replace(state=state, nit=run.nit + done, nfev=run.nfev + 1)
+        pause = self._reason_to_pause(state, scalars, threshold, starting, decision, holds)
+        state = state._replace(pause=jnp.where(active, pause, state.pause))
+        run = run._replace(state=state, nit=run.nit + done, nfev=run.nfev + active)
         rules: list[tuple[Array, Any]] = [
             (starting & ~jnp.isfinite(trial.x_max), Status.NONFINITE_START),
             (starting & ~jnp.isfinite(trial.value), Status.NONFINITE_START_VALUE),
             (starting & ~jnp.isfinite(trial.grad_max), Status.NONFINITE_START_GRADIENT),
             (holds & (state.pause == Pause.NONE), Status.CONVERGED),
-            (~starting & (decision.status != RUNNING), decision.status),
         ]
-        return self.with_status(run, rules), VectorWork(decision._replace(status=None), keep, threshold.noise)
+        if self.self_stopping:
+            rules.append((searching & (decision.status != RUNNING), decision.status))
+        status = jnp.where(active, self.with_status(run, rules).status, run.status)
+        return run._replace(status=status), VectorWork(decision._replace(status=None), keep, threshold.noise)
 
     def with_status(self, run: Run, rules: list[tuple[Array, Any]]) -> Run:
         budgets = [

@@ -16,6 +16,7 @@ from .._inputs import second_derivatives
 from .._inputs.objective import Data, Objective
 from .._inputs.problem import Plan, ProblemData
 from .._inputs.tracing.function import Outputs
+from .._inputs.tracing.jaxprs import work
 from .._methods.options import build
 from . import checkpoint, implicit, watch
 from .check.schedule import Pause
@@ -25,6 +26,11 @@ from .result import Result
 from .run import Run, State
 from .solver import Solver
 from .step_control import StepControl
+
+# A GPU does so many operations in about the time that it takes to launch a trip's kernels. Up to there, a few
+# trips beyond the end of a solve cost less than asking the host after each whether to go on.
+_LAUNCH_BOUND_WORK = 10**8
+_TRIPS_PER_TEST = 4
 
 
 class Outcome(NamedTuple):
@@ -63,6 +69,14 @@ class Task:
     def _wants_second_derivatives(self, example: ProblemData) -> bool:
         return example.limits.gtol is None
 
+    @property
+    def is_watched(self) -> bool:
+        return self.plan.progress or self.plan.listener is not None
+
+    @property
+    def has_effects(self) -> bool:
+        return self.is_watched or self.objective.has_effects
+
     def data(self, problem: ProblemData) -> Data:
         if problem.mask is None:
             return Data(problem.operands, problem.constants)
@@ -94,7 +108,7 @@ class Task:
         at_once = second_derivatives.products_at_once(self.objective.equations)
 
         def gradient(x: Vector) -> Vector:
-            return self.objective(data, x)[1]
+            return self.objective.as_call(data, x)[1]
 
         def linearize(x: Vector) -> Product:
             if self.layout.size <= min(at_once, LARGEST_DENSE):  # one call, so there is nothing to keep
@@ -110,7 +124,9 @@ class Task:
         )
 
     def loops(self, problem: ProblemData, progress: bool) -> Loops:
-        return Loops(self.solver(problem), self.oracle(problem), self.watcher(problem, progress))
+        cheap = work(self.objective.equations) + 100 * self.layout.size <= _LAUNCH_BOUND_WORK
+        trips = None if self.has_effects or self.axes else _TRIPS_PER_TEST if cheap else 1
+        return Loops(self.solver(problem), self.oracle(problem), self.watcher(problem, progress), trips)
 
     def begin(self, problem: ProblemData) -> Run:
         solver, x = self.solver(problem), self._start(problem)

@@ -9,11 +9,11 @@ import optax
 from jax import Array
 
 from .._arrays import vector as vec
-from .._arrays.control import sealed
 from .._base.protocol import Point, StepDecision
 from .._inputs import modes
 from .._inputs.tracing.compiled import compiled
 from .._methods.aitken import AitkenState
+from .._solve.codegen.seal import sealed
 from ._setup import Setup, layout_of
 
 

@@ -20,6 +20,7 @@ from .._inputs.objective import Data, Objective
 from .._inputs.static_tree import StaticTree
 from .._inputs.tracing.compiled import compiled
 from .._inputs.tracing.function import Function, Source, trace
+from .._solve.codegen.seal import sealed
 from .._solve.loop import Loops
 from .._solve.run import RUNNING, Run
 from .._solve.solver import Solver
@@ -132,7 +133,7 @@ def _update(setup: Setup, source: Source, layout: Layout, inputs: _Inputs) -> An
     x = layout.pack(jax.tree.leaves(inputs.params))
     objective = Objective.of(source, layout, inputs.data, vary(x, source.axes), "value_fn")
     objective.show_to_checkify(inputs.data, x, x)
-    return objective.sealed(lambda inputs: _iterate(setup, objective, inputs))(inputs)
+    return sealed(lambda inputs: _iterate(setup, objective, inputs), objective)(inputs)
 
 
 def _iterate(setup: Setup, objective: Objective, inputs: _Inputs) -> tuple[Any, FullBatchState]:

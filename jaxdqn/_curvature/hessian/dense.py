@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._arrays import vector as vec
-from ..._arrays.control import any_lane, select, vary, varying_axes, when
+from ..._arrays.control import any_lane, repeat_while, select, vary, varying_axes, when
 from ..._base.protocol import Point
 from .oracle import Oracle, beside, extent, resolution, restrict, usable_scale
 
 LARGEST_DENSE = 100  # beyond this, factorising H would cost more than a quick solve does
+_LARGEST_WITHOUT_LAPACK = 12  # a batch makes one call of it for each problem
 LEAST_PASSES = 2  # of differences over all directions
 _LONGEST_DIFFERENCE = 0.03  # as a share of each variable's size
 _NOISY = 0.05  # the asymmetry of DHD beyond which the differences are taken again
@@ -56,9 +57,21 @@ def measure(oracle: Oracle, point: Point, size: Array, wanted: Array, budget: Ar
 
 def _inverse_factor(matrix: Array) -> Array:
     """Return L⁻¹, where LLᵀ is the matrix; NaN unless that is positive definite."""
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     identity = jnp.zeros_like(matrix) + jnp.eye(len(matrix), dtype=matrix.dtype)
-    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    if len(matrix) > _LARGEST_WITHOUT_LAPACK:
+        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+
+    def eliminate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Apply one step of Cholesky's elimination to the rest of the matrix, and to the identity."""
+        pivot, rest, inverse = carry
+        place, row = jnp.arange(len(matrix), dtype=jnp.int32) - pivot, vec.get_row(rest, pivot)
+        factor = lax.rsqrt(vec.get_row(row, pivot))
+        column, done = jnp.where(place > 0, factor * row, 0), factor * vec.get_row(inverse, pivot)
+        inverse = jnp.where((place == 0)[:, None], done[None], inverse - jnp.outer(column, done))
+        return pivot + 1, rest - jnp.outer(column, column), inverse
+
+    return repeat_while(lambda carry: carry[0] < len(matrix), eliminate, (jnp.int32(0), matrix, identity))[2]
 
 
 @functools.partial(jax.jit, static_argnames="eps")

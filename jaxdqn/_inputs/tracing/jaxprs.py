@@ -1,5 +1,6 @@
 """Walk a jaxpr."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -50,3 +51,26 @@ def largest_array(equations: Iterable[Any]) -> int:
     """Return the bytes of the largest value that these equations compute."""
     made = (variable.aval for equation in equations for variable in equation.outvars)
     return max((aval.size * aval.dtype.itemsize for aval in made if hasattr(aval, "dtype")), default=0)
+
+
+def multiplications(equation: Any) -> int:
+    """Count those of a `dot_general`."""
+    (contracted, _), _ = equation.params["dimension_numbers"]
+    shape = equation.invars[0].aval.shape
+    return int(equation.outvars[0].aval.size * math.prod(shape[axis] for axis in contracted))
+
+
+def work(equations: Iterable[Any]) -> float:
+    """Estimate the arithmetic of these equations; ∞ if it has no known bound."""
+    return sum(map(_work, equations))
+
+
+def _work(equation: Any) -> float:
+    name = equation.primitive.name
+    if name == "dot_general":
+        return multiplications(equation)
+    if name == "while" or "callback" in name:
+        return math.inf
+    inside: float = sum(work(jaxpr.eqns) for jaxpr in inner(equation)) * equation.params.get("length", 1)
+    sizes = (getattr(variable.aval, "size", 1) for variable in (*equation.invars, *equation.outvars))
+    return inside + max(sizes, default=0)

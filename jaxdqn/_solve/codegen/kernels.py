@@ -1,0 +1,156 @@
+"""On a CPU, compile each run of small operations, with its loops, as one kernel.
+
+Left to itself XLA makes a kernel for every value that a loop carries, and repeats in each the logic that
+they share. A solver has dozens of such values, so that takes most of the time to compile and to run.
+"""
+
+import collections
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+
+from ..._inputs.objective import OBJECTIVE
+from ..._inputs.tracing.jaxprs import multiplications
+from . import sums, xla
+from .graph import ELEMENTWISE, REARRANGEMENTS, REDUCTIONS, Graph, Operation, Value, Values, called, graph_of
+
+_LARGEST_ARRAY = 2**18  # entries. Beyond this, XLA's threads gain more than a kernel saves
+_MOST_MULTIPLICATIONS = 2**14  # in a product of matrices, which a library does faster
+_LONGEST_LOOP = 1500  # operations
+_LONGEST_RUN = 400  # LLVM's time grows faster than this, and XLA compiles separate kernels in parallel
+_LONGEST_OBJECTIVE = 500
+_FEWEST_OPERATIONS = 4
+_MOST_REPEATED = 6  # operations, for a value that has several users
+_TYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "uint32", "float32", "float64")))
+_FREE = frozenset(("broadcast_in_dim", "convert_element_type", "iota", "reshape", "slice", "squeeze"))
+_NEVER_REPEATED = REDUCTIONS | {"cond", "div", "dot_general", "exp", "log", "rsqrt", "sqrt", "while"}
+
+
+def evaluate(traced: Any, inputs: Sequence[Any]) -> list[Any]:
+    """Apply a jaxpr to these inputs."""
+    return _in_runs(graph_of(traced, _replacement), inputs)
+
+
+def _replacement(equation: Any) -> tuple[Any, int] | None:
+    params = equation.params
+    if platforms := params.get("branches_platforms"):
+        chosen = next(index for index, names in enumerate(platforms) if names is None or "cpu" in names)
+        return params["branches"][chosen], 1
+    if equation.primitive.name == "custom_vmap_call":  # this code never meets `vmap`
+        return params["call"], 0
+    body = called(equation)
+    if body is not None and params.get("name") == OBJECTIVE:  # all of it, or else it is left to XLA
+        operations = graph_of(body, _replacement).operations
+        if not all(map(_fits, operations)) or _count(operations) > _LONGEST_OBJECTIVE:
+            return None
+    return None if body is None else (body, 0)
+
+
+def _count(operations: Sequence[Operation]) -> int:
+    return sum(1 + sum(_count(body.operations) for body in each.bodies) for each in operations)
+
+
+def _fits(operation: Operation) -> bool:
+    """Whether a kernel can and should hold the operation."""
+    name, avals = operation.name, [value.aval for value in (*operation.inputs, *operation.outputs)]
+    if operation.equation.effects or any(getattr(aval, "dtype", None) not in _TYPES for aval in avals):
+        return False
+    if not all(0 < aval.size <= _LARGEST_ARRAY for aval in avals):
+        return False
+    if operation.bodies:
+        inner = [each for body in operation.bodies for each in body.operations]
+        return _count(inner) < _LONGEST_LOOP and all(map(_fits, inner))
+    if name == "dot_general":
+        cheap = (
+            sums.is_matrix_times_vector(operation)
+            or multiplications(operation.equation) <= _MOST_MULTIPLICATIONS
+        )
+        return cheap and len({aval.dtype for aval in avals}) == 1 and avals[0].dtype.kind == "f"
+    if sums.is_rewritten(operation):
+        return sums.kind_of(operation) is not None and len({aval.dtype for aval in avals}) == 1
+    return name in ELEMENTWISE or name in REARRANGEMENTS or name == "gather" or name in REDUCTIONS
+
+
+def _runs(operations: Sequence[Operation]) -> list[tuple[bool, list[Operation]]]:
+    """Gather the operations that fit into as few runs as may be. The others keep their order."""
+    stages: dict[int, list[Operation]] = collections.defaultdict(list)
+    stage_of: dict[Value, int] = {}
+    last_unfit = 1
+    for operation in operations:
+        stage = max((stage_of.get(value, 0) for value in operation.inputs), default=0)
+        if _fits(operation):
+            stage += stage % 2
+        else:
+            stage = last_unfit = max(stage | 1, last_unfit)
+        stages[stage].append(operation)
+        stage_of.update(dict.fromkeys(operation.outputs, stage))
+    return [(stage % 2 == 0, run) for stage in sorted(stages) for run in _split(stages[stage])]
+
+
+def _split(operations: list[Operation]) -> list[list[Operation]]:
+    """Start a new run wherever one would grow long. A long loop stays whole."""
+    runs: list[list[Operation]] = []
+    length = _LONGEST_RUN
+    for operation in operations:
+        count = _count([operation])
+        if length + count > _LONGEST_RUN:
+            runs.append([])
+            length = 0
+        runs[-1].append(operation)
+        length += count
+    return runs
+
+
+def _in_runs(graph: Graph, inputs: Sequence[Any]) -> list[Any]:
+    """Evaluate a graph that lies outside any kernel."""
+    values, runs = Values(graph, inputs), _runs(graph.operations)
+    last_read = {value: index for index, (_, run) in enumerate(runs) for each in run for value in each.inputs}
+    last_read.update(dict.fromkeys(graph.outputs, len(runs)))
+    for index, (fits, run) in enumerate(runs):
+        if fits and _count(run) >= _FEWEST_OPERATIONS:
+            read = dict.fromkeys(value for each in run for value in each.inputs)
+            given = [value for value in read if value in values and value.constant is None]
+            wanted = [value for each in run for value in each.outputs if last_read.get(value, 0) > index]
+            kernel = functools.partial(_in_kernel, Graph(given, run, wanted))
+            values.store(wanted, xla.as_one_kernel(kernel, values.read(given)))
+            continue
+        for operation in run:
+            operands = values.read(operation.inputs)
+            if operation.name == "optimization_barrier":
+                results: Sequence[Any] = list(map(xla.computed_once, operands))
+            else:
+                results = operation.apply(
+                    operands, [functools.partial(_in_runs, b) for b in operation.bodies]
+                )
+            values.store(operation.outputs, results)
+    return values.read(graph.outputs)
+
+
+def _in_kernel(graph: Graph, inputs: Sequence[Any]) -> list[Any]:
+    values = Values(graph, inputs)
+    users = collections.Counter(value for each in graph.operations for value in set(each.inputs))
+    users.update(graph.outputs)
+    work: dict[Value, int] = {}  # the operations that XLA would repeat for each user
+    for operation in graph.operations:
+        results, name = list(_apply(operation, values.read(operation.inputs))), operation.name
+        behind = sum(work.get(value, 0) for value in set(operation.inputs)) + (name not in _FREE)
+        for index, value in enumerate(operation.outputs):
+            shared = users[value] > 1
+            if name == "optimization_barrier" or (
+                shared and behind >= _MOST_REPEATED and name not in _NEVER_REPEATED
+            ):
+                results[index] = xla.computed_once(results[index])
+            elif not (shared and name in _NEVER_REPEATED):
+                work[value] = behind
+        values.store(operation.outputs, results)
+    return values.read(graph.outputs)
+
+
+def _apply(operation: Operation, inputs: Sequence[Any]) -> Sequence[Any]:
+    if operation.name == "dot_general":
+        return sums.product(operation, inputs)
+    if sums.is_rewritten(operation):
+        return sums.reduction(operation, inputs)
+    return operation.apply(inputs, [functools.partial(_in_kernel, body) for body in operation.bodies])

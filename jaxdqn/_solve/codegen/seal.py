@@ -1,0 +1,51 @@
+"""Close off a solve from JAX's transformations, and give each platform its own form of it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+
+from ..._arrays.control import on_one_device
+from ..._inputs import modes
+from ..._inputs.objective import Objective
+from . import kernels, xla
+
+Solve = Callable[[Any], Any]
+
+
+def sealed(solve: Solve, objective: Objective | None = None, rule: Callable[..., Any] | None = None) -> Solve:
+    """Return the function, hidden from `checkify`: the solver divides by 0 and makes NaN on purpose.
+
+    Under `vmap`, `rule(count, batched, inputs)` stands in for it, where `batched` has a flag for each input.
+    """
+    if modes.jit_is_disabled() or (objective is not None and objective.uses_axis_name):
+        return solve
+    hidden = jax.custom_batching.custom_vmap(_with_cpu_kernels(solve))
+
+    @hidden.def_vmap
+    def _(count: int, batched: list[Any], inputs: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, batched[0])
+        mapped = functools.partial(rule, count, batched[0]) if rule else jax.vmap(solve, (axes,))
+        with modes.relaxed():
+            outputs = sealed(mapped)(inputs)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return hidden
+
+
+def _with_cpu_kernels(solve: Solve) -> Solve:
+    if not (xla.makes_kernels() and on_one_device()):  # a kernel cannot hold communication
+        return solve
+
+    def by_platform(inputs: Any) -> Any:
+        traced, shapes = jax.make_jaxpr(solve, return_shape=True)(inputs)
+        outputs = lax.platform_dependent(
+            jax.tree.leaves(inputs),
+            cpu=functools.partial(kernels.evaluate, traced),
+            default=lambda leaves: jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *leaves),
+        )
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return by_platform

@@ -1,0 +1,58 @@
+"""What we rely on in XLA's CPU back end, and the releases on which that is tested."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from ..._arrays.control import inside_shard_map
+
+_RELEASE = jax.__version_info__[:2]
+
+REORDERS_SUMS = _RELEASE < (0, 12)  # within a kernel, so that a running sum is vectorised
+
+
+def makes_kernels() -> bool:
+    """Later releases get plain code. So does a user who sends more operations to XLA's libraries."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    return _RELEASE <= (0, 12) and not any(library in flags for library in ("ynn", "xnn", "onednn"))
+
+
+def as_one_kernel(function: Callable[[Sequence[Any]], Sequence[Array]], inputs: Sequence[Any]) -> list[Array]:
+    """Call the function, marked as XLA marks a tiny loop, which it then compiles as a single kernel."""
+
+    def work(*inputs: Any) -> list[Array]:
+        # A mark goes on whatever made a value, so no input may pass straight through.
+        return _hidden(function(inputs))
+
+    # XLA aborts on a kernel that does not use one of its inputs. So an inner call takes them all, and they
+    # are hidden from the pass that would put constants in their place.
+    def kernel(*inputs: Any) -> list[Array]:
+        return _marked(jax.jit(work)(*inputs))
+
+    return _marked(jax.jit(kernel)(*_hidden(inputs)), xla_cpu_small_call="true")
+
+
+def _marked(outputs: Sequence[Array], **marks: str) -> list[Array]:
+    """Mark the call that made these, and keep XLA from inlining it."""
+    return [set_xla_metadata(outputs[0], inlineable="false", **marks), *outputs[1:]]
+
+
+def _hidden(arrays: Sequence[Any]) -> list[Array]:
+    """Inside `shard_map`, one barrier would make each array vary over the axes of all."""
+    if inside_shard_map():
+        return list(map(lax.optimization_barrier, arrays))
+    return list(lax.optimization_barrier(list(arrays)))
+
+
+@jax.jit
+def _identity(array: Array) -> Array:
+    return lax.optimization_barrier(array)
+
+
+def computed_once(array: Array) -> Array:
+    """Return the array. XLA would otherwise repeat the work that makes it wherever it is used."""
+    return _marked([_identity(array)])[0]
