@@ -5,16 +5,17 @@ TAG := $(shell $(PYTHON) -c "import sys; print(sys.implementation.cache_tag)")
 DEMO := .venv/demo-$(TAG)
 TEST := .venv/test-$(TAG)
 BENCH := .venv/bench-$(TAG)
+GPU := .venv/gpu-counts-$(TAG)
 BENCHMARK ?= aadqn_paper
 
-.PHONY: demo test lint types bench clean
+.PHONY: demo test lint types bench gpu-counts clean
 
 demo: $(DEMO)/ready
 	$(DEMO)/bin/python examples/demo.py
 
 # The tests start many interpreters, which would each compile JAX's source if they could not keep it.
 test: $(TEST)/ready
-	PYTHONDONTWRITEBYTECODE= $(TEST)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	PYTHONDONTWRITEBYTECODE= $(TEST)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
 lint: $(TEST)/ready
 	$(TEST)/bin/ruff check .
@@ -26,12 +27,16 @@ types: $(TEST)/ready
 bench: $(BENCH)/ready
 	$(BENCH)/bin/python -m benchmarks.$(BENCHMARK) $(ARGS)
 
+gpu-counts: $(GPU)/ready
+	$(GPU)/bin/python -m benchmarks.gpu_counts $(ARGS)
+
 clean:
 	rm -rf .venv
 
 $(DEMO)/ready: EXTRAS := demo
 $(TEST)/ready: EXTRAS := test,lint
 $(BENCH)/ready: EXTRAS := bench
+$(GPU)/ready: EXTRAS := gpu-counts
 
 .venv/%/ready: pyproject.toml
 	@$(PYTHON) -c "import sys; sys.exit('jaxdqn needs Python 3.11 or later: pass PYTHON=...' if sys.version_info < (3, 11) else 0)"

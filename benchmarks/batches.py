@@ -1,5 +1,6 @@
 """Batch throughput against optax and Optimistix, each under `vmap` and `lax.map`."""
 
+import argparse
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import jaxdqn
 
 from . import peers, report
 
-GTOL, BUDGET = 1e-6, 3000
+GTOLS, BUDGET = {"float64": 1e-6, "float32": 1e-3}, 3000
 TIMES = np.linspace(0, 4, 64)
 
 
@@ -105,67 +106,126 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
 }
 
 
-def queued(fun: Callable[..., Array], **options: Any) -> Callable[..., peers.Answer]:
+def in_a_batch(work: Workload, gtol: float | None) -> Callable[..., peers.Answer]:
     def solve(x0: Array, *args: Array) -> peers.Answer:
-        res = jaxdqn.minimize_batch(fun, x0, args, gtol=GTOL, maxfev=BUDGET, **options)
+        res = jaxdqn.minimize_batch(work.fun, x0, args, gtol=gtol, maxfev=BUDGET)
         return peers.Answer(res.x, res.nfev, res.nit, res.success)
 
     return solve
 
 
-def setups(work: Workload) -> Iterator[tuple[str, Callable[..., peers.Answer]]]:
-    yield "minimize_batch", queued(work.fun)
+def mapped(work: Workload, gtol: float) -> Iterator[tuple[str, Callable[..., peers.Answer]]]:
     for name, make in {"minimize": peers.ours, **peers.JAX_PEERS}.items():
         if name == "Optimistix BFGS" and work.x0.shape[1] > peers.LARGEST_DENSE:
             continue
 
         def one(x0: Array, *args: Array, solve: peers.Solve = make(work.fun, BUDGET)) -> peers.Answer:  # noqa: B008
-            return solve(x0, GTOL, *args)
+            return solve(x0, gtol, *args)
 
         yield f"vmap of {name}", jax.vmap(one)
         if name != "minimize":
             yield f"lax.map of {name}", lambda *inputs, one=one: jax.lax.map(lambda each: one(*each), inputs)
 
 
-def compare(title: str, work: Workload) -> float:
-    """Print the workload's table, and return plain `vmap`'s speed-up over that of optax."""
-    seconds = {}
+def floor_seconds(work: Workload, evaluations: int) -> float:
+    """Time so many evaluations alone, of all problems at once or of 64 at a time, whichever is faster."""
+    both = jax.value_and_grad(work.fun)
+
+    def in_groups(*inputs: Array) -> Any:
+        return jax.lax.map(lambda each: both(*each), inputs, batch_size=64)
+
+    seconds = min(report.timed(each, work.x0, *work.args).seconds for each in (jax.vmap(both), in_groups))
+    return seconds * evaluations / len(work.x0)
+
+
+class Comparison(NamedTuple):
+    cells: list[str]
+    speed_ups: list[float]  # of an eager call, a jitted one, and plain vmap over that of optax
+
+
+def compare(title: str, work: Workload, gtol: float) -> Comparison:
+    """Print every set-up's figures, and return the workload's row of the summary."""
+    runs: dict[str, report.Timed] = {}
+
+    def row(name: str, solve: Callable[..., peers.Answer], jit: bool = True) -> list[Any]:
+        jax.clear_caches()
+        if not jit:
+            jax.block_until_ready(solve(work.x0, *work.args))
+        run = runs[name] = report.timed(solve, work.x0, *work.args, jit=jit, seconds=1)
+        nfev, slopes = np.asarray(run.output.nfev), jax.vmap(jax.grad(work.fun))(run.output.x, *work.args)
+        solved = run.output.claimed.sum() if "default" in name else (abs(slopes).max(axis=1) <= gtol).sum()
+        figures = solved, f"{np.median(nfev):.0f}, {nfev.max()}", f"{run.cores:.1f}"
+        return [name, report.milliseconds(run.seconds), *figures, f"{run.first_call:.2f}" if jit else ""]
 
     def rows() -> Iterator[list[Any]]:
-        for name, solve in setups(work):
-            run = report.timed(solve, work.x0, *work.args, seconds=1.5)
-            seconds[name], nfev = run.seconds, np.asarray(run.output.nfev)
-            solved = (abs(jax.vmap(jax.grad(work.fun))(run.output.x, *work.args)).max(axis=1) <= GTOL).sum()
-            yield [
-                name,
-                report.milliseconds(run.seconds),
-                solved,
-                f"{np.median(nfev):.0f}, {nfev.max()}",
-                f"{run.cores:.1f}",
-            ]
+        yield row("minimize_batch", in_a_batch(work, gtol), jit=False)
+        yield row("minimize_batch, jitted", in_a_batch(work, gtol))
+        yield row("minimize_batch, default test", in_a_batch(work, None), jit=False)
+        yield from (row(*setup) for setup in mapped(work, gtol))
 
-    report.table(title, ["Set-up", "ms", "Solved", "Evaluations: median, most", "Cores busy"], rows())
-    fastest = min(time for name, time in seconds.items() if "minimize" not in name)
-    print(f"minimize_batch against the fastest peer: {fastest / seconds['minimize_batch']:.2f}x\n")
-    return seconds["vmap of optax.lbfgs"] / seconds["vmap of minimize"]
+    header = ["Set-up", "ms", "Solved", "Evaluations: median, most", "Cores busy", "First call, s"]
+    report.table(title, header, rows())
+    eager, jitted, default = (runs["minimize_batch" + kind] for kind in ("", ", jitted", ", default test"))
+    peer = min((name for name in runs if "minimize" not in name), key=lambda name: runs[name].seconds)
+    speed_ups = [runs[peer].seconds / run.seconds for run in (eager, jitted)]
+    speed_ups.append(runs["vmap of optax.lbfgs"].seconds / runs["vmap of minimize"].seconds)
+    floor, dense = floor_seconds(work, int(eager.output.nfev.sum())), runs.get("vmap of Optimistix BFGS")
+    cells = [
+        title,
+        report.milliseconds(eager.seconds),
+        f"{eager.cores:.1f}",
+        f"{eager.seconds / floor:.1f}",
+        report.milliseconds(default.seconds),
+        f"{report.milliseconds(runs[peer].seconds)} ({peer})",
+        *(f"{ratio:.1f}x" for ratio in speed_ups),
+        "" if dense is None else f"{jitted.first_call / dense.first_call:.1f}x",
+    ]
+    return Comparison(cells, speed_ups)
 
 
-def scaling() -> Iterator[list[Any]]:
-    for count in (100_000, 1_000_000):
+def summarise(dtype: str) -> None:
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    found = [compare(title, make(), GTOLS[dtype]) for title, make in WORKLOADS.items()]
+    means = [
+        f"{report.geometric_mean(each):.1f}x" for each in zip(*(row.speed_ups for row in found), strict=True)
+    ]
+    header = ["Workload", "ms", "Cores busy", "Times the floor", "Default test, ms", "Fastest peer, ms"]
+    header += ["Speed-up", "Jitted", "Plain vmap", "First call"]
+    report.table(
+        f"In {dtype}", header, [*(row.cells for row in found), ["Geometric mean", *[""] * 5, *means, ""]]
+    )
+
+
+def scaling() -> None:
+    def row(count: int) -> list[Any]:
         work = decay_fits(count)
-        solve = jax.jit(lambda x0, observed: jaxdqn.minimize_batch(decay_misfit, x0, (observed,), gtol=GTOL))
-        compiled = solve.lower(work.x0, *work.args).compile()
-        run = report.timed(compiled, work.x0, *work.args, jit=False, seconds=5)
+        solve = in_a_batch(work, GTOLS["float64"])
+        compiled = jax.jit(solve).lower(work.x0, *work.args).compile()
+        jax.block_until_ready(solve(work.x0, *work.args))
+        eager, jitted = (
+            report.timed(each, work.x0, *work.args, jit=False, seconds=3) for each in (solve, compiled)
+        )
         extra = compiled.memory_analysis().temp_size_in_bytes
-        yield [count, f"{run.seconds:.2f}", run.output.success.sum(), f"{extra / 1e6:.0f}"]
+        return [
+            count,
+            f"{eager.seconds:.2f}",
+            f"{jitted.seconds:.2f}",
+            eager.output.claimed.sum(),
+            f"{extra / 1e6:.1f}",
+        ]
+
+    jax.config.update("jax_enable_x64", True)
+    header = ["Fits", "Seconds", "Jitted", "Solved", "Jitted: MB beyond inputs and outputs"]
+    report.table("Many decay fits", header, map(row, (100_000, 1_000_000)))
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parts = [*GTOLS, "scaling"]
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     report.start()
-    ratios = [compare(title, make()) for title, make in WORKLOADS.items()]
-    each, mean = ", ".join(f"{ratio:.1f}x" for ratio in ratios), report.geometric_mean(ratios)
-    print(f"vmap of minimize against vmap of optax.lbfgs: {each}; geometric mean {mean:.1f}x\n")
-    report.table("Many decay fits", ["Fits", "Seconds", "Solved", "MB beyond inputs and outputs"], scaling())
+    for part in parser.parse_args().parts:
+        scaling() if part == "scaling" else summarise(part)
 
 
 if __name__ == "__main__":

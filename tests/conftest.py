@@ -18,6 +18,14 @@ jax.config.update("jax_enable_x64", True)
 gc.set_threshold(200_000)  # tracing makes many objects, and little garbage
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share compiled programs go to one worker: those of a file, or of one `solver` in it."""
+    for item in items:
+        solver = getattr(item, "callspec", None) and item.callspec.params.get("solver")
+        item.add_marker(pytest.mark.xdist_group(f"{item.path.stem}.{solver}" if solver else item.path.stem))
+
+
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     """Run under JAX's default types, and under x64."""

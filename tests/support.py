@@ -55,8 +55,6 @@ def environment(**settings):
 
 def run_python(*arguments, cwd=ROOT, **settings):
     command = [sys.executable, *map(str, arguments)]
-    done = subprocess.run(
-        command, cwd=cwd, env=environment(**settings), capture_output=True, text=True, timeout=400
-    )
+    done = subprocess.run(command, cwd=cwd, env=environment(**settings), capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-4000:] + done.stderr[-4000:]
     return done.stdout

@@ -207,3 +207,13 @@ def test_callbacks_in_the_objective_are_told_apart():
     with compilations() as compiled:
         counts.append(minimize(logging_to(first), 0.0, gtol=1e-4).nfev.item())
     assert not compiled and (len(first), len(second)) == (counts[0] + counts[2], counts[1])
+
+
+def test_a_mapped_while_loop_in_the_objective():
+    def doubled_beyond_ten(start):
+        return jax.lax.while_loop(lambda value: value < 10, lambda value: 2 * value, start)
+
+    def fun(x, starts):
+        return jnp.sum((x - jax.vmap(doubled_beyond_ten)(starts)) ** 2)
+
+    close(minimize(fun, np.zeros(2), (np.array([1.0, 3]),), gtol=1e-4).x, [16, 12], 1e-4)

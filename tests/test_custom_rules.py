@@ -76,6 +76,22 @@ def test_a_straight_through_estimator_in_a_batch():
     close(jax.grad(total)(theta), 2 * np.round(theta), 1e-9)
 
 
+@pytest.mark.parametrize(("opaque", "n"), [(False, 3), (True, 3), (False, 70), (True, 70)])
+def test_forward_mode_follows_the_rule_for_the_data_too(opaque, n):
+    exp = exp_by("callback") if opaque else jnp.exp
+    distance = jax.custom_vjp(lambda x, theta: jnp.sum(exp(x) - jnp.round(theta) * x))
+    distance.defvjp(
+        lambda x, theta: (distance.fun(x, theta), (exp(x) - jnp.round(theta), -x)),
+        lambda slopes, weight: tuple(weight * slope for slope in slopes),
+    )
+    theta = jnp.linspace(1.2, 4.2, n)
+    _, change = jax.jvp(lambda theta: minimize(distance, jnp.zeros(n), theta, gtol=1e-11).x, [theta], [theta])
+    if opaque and n > 64:  # too dear to follow, and never silently passed over
+        assert np.isnan(change).all()
+    else:
+        close(change, theta / np.round(theta), 1e-7)
+
+
 @pytest.mark.usefixtures("float32")
 def test_a_rule_on_the_data_alone_and_a_large_opaque_problem():
     exp = exp_by("hidden")

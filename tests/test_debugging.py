@@ -21,13 +21,19 @@ def quartic(x):
 
 
 def train(optimiser, fun, x, steps=20):
-    both, apply = jax.value_and_grad(fun), optax.apply_updates
+    both, apply = jax.jit(jax.value_and_grad(fun)), jax.jit(optax.apply_updates)
     state = optimiser.init(x)
     for _ in range(steps):
-        value, grad = jax.jit(both)(x)
+        value, grad = both(x)
         updates, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=fun)
-        x = jax.jit(apply)(x, updates)
+        x = apply(x, updates)
     return x
+
+
+def jitted(optimiser):
+    """Run eagerly, optax's own scaling by a learning rate trips the transfer guard."""
+    update = jax.jit(optimiser.update)
+    return optimiser._replace(update=lambda *inputs, **_: update(*inputs))
 
 
 @contextlib.contextmanager
@@ -49,6 +55,10 @@ SOLVES = {
     "scalar": lambda x: minimize_scalar(quartic, bracket=(-1, 2), gtol=1e-5).x,
     "grad": jax.jit(jax.grad(lambda t: minimize(lambda x: quartic(x - t), t, gtol=1e-5).x.sum())),
     "optax": lambda x: train(transforms.diagonal_lbfgs(), quartic, x),
+    "optax, no search": lambda x: train(
+        jitted(transforms.diagonal_lbfgs(0.5, linesearch=None)), quartic, x, 40
+    ),
+    "dqn": lambda x: train(jitted(transforms.dqn(0.05, b1=0.5)), quartic, x, 200),
     "scipy": lambda x: scipy.optimize.minimize(scipy.optimize.rosen, [0, 0], method=scipy_method).x,
 }
 

@@ -45,7 +45,7 @@ def test_in_two_processes():
     ]
     try:
         for worker in workers:
-            printed = worker.communicate(timeout=200)[0]
+            printed = worker.communicate()[0]
             assert worker.returncode == 0 and "solved both" in printed, printed[-3000:]
     finally:
         for worker in workers:

@@ -129,6 +129,15 @@ def train(optimiser, params, state, steps, loss=rosenbrock):
     return params, state
 
 
+def test_an_optax_state_holds_no_search_between_updates():
+    """So it may go on with another rule that keeps the same arrays."""
+    wolfe, goldstein = (transforms.diagonal_lbfgs(linesearch=rule) for rule in (ls.Wolfe(), ls.Goldstein()))
+    params, state = train(wolfe, X0, wolfe.init(X0), 2)
+    spoilt = {key: 0 * array + 7 if "search" in key else array for key, array in state.solver.items()}
+    ends = [train(goldstein, params, each, 1)[0] for each in (state, state._replace(solver=spoilt))]
+    assert (ends[0] == ends[1]).all() and rosenbrock(ends[0]) < rosenbrock(params)
+
+
 def filled(blank, stored):
     keys = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(blank)]
     assert stored.keys() == set(keys)

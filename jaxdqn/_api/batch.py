@@ -16,13 +16,15 @@ from .._inputs.batch_axes import Batch
 from .._inputs.errors import refusing_scipy_habits
 from .._inputs.limits import DEFAULT_MAXITER, Limits
 from .._inputs.problem import Plan, ProblemData
-from .._inputs.request import prepare
+from .._inputs.request import Request, prepare
+from .._inputs.tracing.compiled import compiled
 from .._methods.options import Options, check_method
+from .._solve import threads
 from .._solve.codegen.seal import sealed
 from .._solve.lanes import solve_all
-from .._solve.launch import launch
+from .._solve.launch import launch, unflatten
 from .._solve.result import MultistartResult, Result
-from .._solve.task import Outcome, Task, constant
+from .._solve.task import Solved, Task, constant
 
 
 @refusing_scipy_habits
@@ -91,6 +93,8 @@ def minimize_batch(
         in_axes=in_axes,
     )
     lanes = 1 if request.plan.source.live else lanes
+    if callback is None and (result := _solve_in_threads(request, lanes, keep_state)) is not None:
+        return result
     return launch(_solve_on_devices, request, callback, request.batch, lanes, keep_state)
 
 
@@ -131,6 +135,36 @@ def _best_index(values: Array, success: Array) -> Array:
     return jnp.argmin(jnp.where(tied | ~jnp.any(tied), values, jnp.inf))
 
 
+def _solve_in_threads(request: Request, lanes: int | None, keep_state: bool) -> Result | None:
+    """Return None where threads cannot help."""
+    plan, batch = request.plan, request.batch
+    assert batch is not None
+    count = batch.count(request.problem, in_front=False)
+    size = threads.share_size(count, plan.layout.size)
+    if size == count or plan.progress or modes.jit_is_disabled() or not plan.source.reusable:
+        return None
+    with modes.relaxed():
+        if (problems := threads.on_one_cpu(request.problem)) is None:
+            return None
+        result = threads.in_shares(
+            compiled(_solve_share, plan, batch, lanes, keep_state, size), problems, count, size
+        )
+    return None if result is None else unflatten(request.function.variables, result)
+
+
+def _solve_share(
+    plan: Plan,
+    batch: Batch,
+    lanes: int | None,
+    keep_state: bool,
+    size: int,
+    problems: ProblemData,
+    first: Array,
+) -> Result:
+    share = batch.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, size), batch.to_front(problems))
+    return _solve_locally(plan, batch, lanes, keep_state, share)
+
+
 def _solve_on_devices(
     plan: Plan, batch: Batch, lanes: int | None, keep_state: bool, problem: ProblemData
 ) -> Result:
@@ -145,8 +179,8 @@ def _solve_locally(
 ) -> Result:
     count, task = batch.count(problems), Task(plan, batch.pick(problems, 0))
 
-    def solve(problems: ProblemData) -> Outcome:
+    def solve(problems: ProblemData) -> Solved:
         return solve_all(task, functools.partial(batch.pick, problems), count, lanes, keep_state)
 
-    outcomes = sealed(solve, task.objective)(constant(problems))
-    return jax.vmap(task.present, in_axes=(batch.in_axes(problems), 0))(problems, outcomes)
+    solved = sealed(solve, task.objective)(constant(problems))
+    return jax.vmap(task.present, in_axes=(batch.in_axes(problems), 0))(problems, solved)

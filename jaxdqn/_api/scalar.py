@@ -197,7 +197,7 @@ class _ScalarTask(Task):
         return StepControl(method, limits._replace(xtol=None, xrtol=None), self.eps, self_stopping=True)
 
     def solver(self, problem: ProblemData) -> Solver:
-        return dataclasses.replace(super().solver(problem), has_units=False)
+        return self._reporting(Solver(self._step_control(constant(problem))), has_units=False)
 
     def loops(self, problem: ProblemData, progress: bool) -> Loops:
         return _ScalarLoops(**vars(super().loops(problem, progress)))
@@ -217,7 +217,7 @@ def _solve(plan: Plan, problem: ProblemData) -> Result:
         (low, high), x0 = problem.extra, problem.x0[0]
         valid = (low < x0) & (x0 < high) & jnp.isfinite(high - low)
         run = run._replace(status=jnp.where(valid, run.status, int(Status.INVALID_BRACKET)))
-    result = task.present(problem, task.outcome(problem, run, keep_state=False))
+    result = task.present(problem, task.conclude(problem, run, keep_state=False))
     if plan.method.name not in _PERIODS:
         return dataclasses.replace(result, isolated=None)
     return dataclasses.replace(result, nhev=run.nhev + run.state.method.curvature.calls)

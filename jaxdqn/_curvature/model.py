@@ -11,6 +11,9 @@ from .._base.protocol import Point, StepDecision
 
 BOLD_STEP = 0.8  # needs the fewest evaluations
 CAUTIOUS_STEP = 0.1  # keeps a fit in the basin of the user's guess, and off the plateaus beyond it
+_SANE_STEPS = (2.0**-10, 2.0**16)  # as shares of ‖x‖∞. The papers' own problems start within these
+FLAT_GROWTH = 16  # of the next step, after one that was too short to change the gradient
+DENSE_BYTES = 2**32
 
 
 class Curvature(Protocol):
@@ -28,7 +31,7 @@ class Curvature(Protocol):
 
 
 def _unit_step_scale(point: Point) -> Array:
-    return jnp.where(point.x_max > 0, point.x_max, 1.25) * vec.reciprocal(point.grad_max)
+    return jnp.where(point.x_max > 0, point.x_max, 1 / BOLD_STEP) * vec.reciprocal(point.grad_max)
 
 
 def relative_first_scale(point: Point, share: float = BOLD_STEP) -> Array:
@@ -39,7 +42,7 @@ def relative_first_scale(point: Point, share: float = BOLD_STEP) -> Array:
 def paper_first_scale(point: Point) -> Array:
     """Return the papers' γ = 1, unless the units of x and f make −g an absurd step."""
     unit = _unit_step_scale(point)
-    return jnp.clip(jnp.ones_like(unit), 2.0**-10 * unit, 2.0**16 * unit)
+    return jnp.clip(jnp.ones_like(unit), _SANE_STEPS[0] * unit, _SANE_STEPS[1] * unit)
 
 
 def check_dense_size(name: str, x: Vector, max_bytes: int) -> None:
@@ -51,6 +54,3 @@ def check_dense_size(name: str, x: Vector, max_bytes: int) -> None:
             f"method {name} needs {needed / 2**30:.3g} GiB of memory for dense curvature at n = {n}, over "
             f"its limit of {max_bytes / 2**30:.3g} GiB. Use method='diagonal-lbfgs', which needs O(n)."
         )
-
-
-DENSE_BYTES = 2**32

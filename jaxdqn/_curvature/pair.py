@@ -9,6 +9,11 @@ from .._arrays import vector as vec
 from .._arrays.vector import Vector
 from .._base.protocol import Point, StepDecision
 
+_CLEAR_CURVATURE = 100  # times the noise in f, below which the cubic through two points is not to be trusted
+_STRETCH = (0.3, 3)  # the most that the cubic may change a step's mean curvature
+_LEAST_REMAINDER = 1e-3  # of sᵀy, after the last pair's part is taken out. With less, the two are parallel
+_MOST_ASYMMETRY = 0.01  # squared, between sᵀy′ and yᵀs′, which one symmetric Hessian would make equal
+
 
 class Pair(NamedTuple):
     """A step s and its gradient change y, scaled so that sᵀy = 1."""
@@ -30,14 +35,18 @@ def secant_pair(
     # y gives the mean curvature over the step, but the next step starts from its end.
     mean = decision.after - decision.before
     stretch = end_curvature(trial.value - point.value, decision.before, decision.after) / mean
-    stretch = jnp.where(mean > 100 * noise, jnp.clip(stretch, 0.3, 3), 1)
+    stretch = jnp.where(mean > _CLEAR_CURVATURE * noise, jnp.clip(stretch, *_STRETCH), 1)
     s_factor = lax.rsqrt(product * stretch)
     y_factor = s_factor * stretch
     usable = decision.learn & (product > 0) & (y_factor > 0) & jnp.isfinite(y_factor)
 
     s_overlap, y_overlap = s_factor * s_overlap, y_factor * y_overlap
     remainder = 1 - s_overlap * y_overlap
-    conjugate = has_last & (remainder > 1e-3) & ((s_overlap - y_overlap) ** 2 < 0.01 * remainder)
+    conjugate = (
+        has_last
+        & (remainder > _LEAST_REMAINDER)
+        & ((s_overlap - y_overlap) ** 2 < _MOST_ASYMMETRY * remainder)
+    )
     rescale = jnp.where(conjugate, lax.rsqrt(remainder), 1)
     s = (rescale * s_factor) * s - jnp.where(conjugate, rescale * s_overlap, 0) * last.s
     y = (rescale * y_factor) * y - jnp.where(conjugate, rescale * y_overlap, 0) * last.y

@@ -10,8 +10,9 @@ from .._arrays.control import after, select
 from .._arrays.vector import Vector
 from .pair import Pair
 
-DECAY = 0.6
-GATE_DECAY = 0.7
+DECAY = 0.6  # of the running sums. A short memory follows a Hessian that changes
+GATE_DECAY = 0.7  # of the misfits
+_GATE = 0.5  # D is used while it has at most this share of the identity's misfit, since a poor D does harm
 
 
 def secant_ratio(step_squares: Vector, change_squares: Vector) -> Vector:
@@ -32,7 +33,7 @@ class SecantDiagonal(NamedTuple):
 
     @property
     def trusted(self) -> Array:
-        return self.misfit < 0.5 * self.identity_misfit
+        return self.misfit < _GATE * self.identity_misfit
 
     @property
     def gated(self) -> Vector:

@@ -10,7 +10,9 @@ from .._arrays import vector as vec
 from .._arrays.control import select
 from .._arrays.vector import Vector
 from .._base.protocol import Point, StepDecision
-from .model import paper_first_scale
+from .model import FLAT_GROWTH, paper_first_scale
+
+_LEAST_SHARE, _MOST_SHARE, _LEAST_CEILING = 0.8, 2.13, 1e5  # the paper's bounds in (8), on the mean curvature
 
 
 class TrustModel(Protocol):
@@ -69,9 +71,9 @@ class ClippedDiagonal:
         mean = abs(vec.dot(s * scale, trial.grad - point.grad)) / vec.dot(s * scale, s)
         ratio = modified_change(point, trial, decision, noise, self.secant) / s
         # The paper also floors B at 1e-6, which would stall a solve whose f has small units.
-        clipped = vec.clip(ratio, 0.8 * mean, jnp.maximum(2.13 * mean, 1e5))
+        clipped = vec.clip(ratio, _LEAST_SHARE * mean, jnp.maximum(_MOST_SHARE * mean, _LEAST_CEILING))
         diagonal = vec.where(abs(s) > 0, clipped, state.diagonal)
-        return DiagonalState(vec.where(mean > 0, diagonal, state.diagonal / 16), jnp.bool_(False))
+        return DiagonalState(vec.where(mean > 0, diagonal, state.diagonal / FLAT_GROWTH), jnp.bool_(False))
 
     def multiply(self, state: DiagonalState, vector: Vector) -> Vector:
         return state.diagonal * vector

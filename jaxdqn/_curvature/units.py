@@ -7,6 +7,7 @@ from .._arrays.vector import Vector
 from .._base.protocol import Point
 
 FEW_VARIABLES = 12  # up to here a start is usually a user's guess, with each parameter's size about right
+_LEAST_SPREAD = 0.1  # the variance of log|x₀|, below which its entries are all of one size
 
 
 def from_start(start: Point) -> Vector:
@@ -26,7 +27,9 @@ def from_start(start: Point) -> Vector:
         log_size * log_slope,
     )
     variance, covariance = squares - sizes * sizes / count, products - sizes * slopes / count
-    telling = (vec.size(size) <= FEW_VARIABLES) | ((variance + 2 * covariance < 0) & (variance > 0.1 * count))
+    telling = (vec.size(size) <= FEW_VARIABLES) | (
+        (variance + 2 * covariance < 0) & (variance > _LEAST_SPREAD * count)
+    )
     visible = sensitivity > jnp.finfo(size.dtype).eps * abs(start.value)  # else x₀ only stands in for 0
     return vec.where(telling & visible, vec.where(size > 0, size, start.x_max), 1)
 

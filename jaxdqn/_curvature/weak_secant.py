@@ -10,7 +10,7 @@ from .._arrays import vector as vec
 from .._arrays.control import when
 from .._arrays.vector import Vector
 from .._base.protocol import Point, StepDecision
-from .model import paper_first_scale
+from .model import FLAT_GROWTH, paper_first_scale
 
 LEAST_CURVATURE = 1e-8  # ε₂ in (19), which the paper leaves open
 
@@ -77,7 +77,7 @@ class WeakSecant:
         diagonal = vec.where(diagonal > LEAST_CURVATURE * overall, diagonal, overall)
         # A step too short to change the gradient shows only that the next should be longer.
         measured = (overall > 0) & jnp.isfinite(overall)
-        return WeakSecantState(vec.where(measured, diagonal, state.diagonal / 16), jnp.bool_(False))
+        return WeakSecantState(vec.where(measured, diagonal, state.diagonal / FLAT_GROWTH), jnp.bool_(False))
 
     def forget(self, state: WeakSecantState) -> WeakSecantState:
         return state._replace(fresh=jnp.bool_(True))

@@ -53,8 +53,9 @@ class Batch:
     def _batched_leaves(self, problem: ProblemData) -> list[Any]:
         return jax.tree.leaves(self.map(lambda leaf: leaf, problem, shared=lambda _: None))
 
-    def count(self, problem: ProblemData) -> int:
-        return len(self._batched_leaves(problem)[0])
+    def count(self, problem: ProblemData, in_front: bool = True) -> int:
+        axis = 0 if in_front else next(axis for axis in self.axes if axis is not None)
+        return int(np.shape(self._batched_leaves(problem)[0])[axis])
 
     def on_devices(self, solve: Callable[[ProblemData], Any], problem: ProblemData) -> Any:
         """Call `solve` on each device's share of the problems, with their axis in front."""

@@ -1,6 +1,7 @@
 """Pack the variables' leaves into one real vector, and unpack it again."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,11 +9,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._arrays.vector import Blocks, Vector
 
 _LEAST_BLOCK = 256  # a smaller leaf is not worth keeping apart, even if it is sharded
+_FEW_LEAVES = 16
 
 
 def may_be_sharded(leaves: Sequence[Any]) -> bool:
@@ -66,6 +69,9 @@ class Layout:
     def size(self) -> int:
         return sum(map(math.prod, self._real_shapes))
 
+    def vector_type(self) -> Vector:
+        return jax.eval_shape(self.pack, list(map(jax.ShapeDtypeStruct, self.shapes, self.dtypes)))
+
     def pack(self, leaves: Sequence[Any], conjugate: bool = False) -> Vector:
         """JAX's gradient for a complex leaf is the conjugate of the direction of ascent."""
 
@@ -82,13 +88,15 @@ class Layout:
 
         return self._join(list(map(spread, masks, self._real_shapes, self.dtypes)))
 
-    def unpack(self, vector: Vector, conjugate: bool = False) -> list[Array]:
+    def unpack(self, vector: Vector, conjugate: bool = False, as_results: bool = False) -> list[Array]:
+        """Leaves that are `as_results` each get an array of their own, and do not fuse into their users."""
         blocks = list(jax.tree.leaves(vector))
         sizes = [
             math.prod(shape) for shape, apart in zip(self._real_shapes, self.apart, strict=True) if not apart
         ]
+        split: Any = _split_by_one_kernel if as_results and len(sizes) > _FEW_LEAVES else lax.split
         joined = (
-            [] if not sizes else lax.split(blocks.pop() if sum(sizes) else jnp.zeros(0, self.dtype), sizes)
+            [] if not sizes else split(blocks.pop() if sum(sizes) else jnp.zeros(0, self.dtype), tuple(sizes))
         )
         sources = {True: iter(blocks), False: iter(joined)}
 
@@ -110,3 +118,16 @@ class Layout:
         if small:
             blocks.append(jnp.concatenate(small))
         return blocks[0] if len(blocks) == 1 else Blocks(tuple(blocks))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _split_by_one_kernel(vector: Array, sizes: tuple[int, ...]) -> list[Array]:
+    """With the offsets hidden, XLA compiles one kernel for all the pieces of a size, not one for each."""
+    offsets = lax.optimization_barrier(list(map(np.int32, itertools.accumulate(sizes[:-1], initial=0))))
+    pairs = zip(offsets, sizes, strict=True)
+    return [lax.dynamic_slice(vector, (at,), (size,), allow_negative_indices=False) for at, size in pairs]
+
+
+@_split_by_one_kernel.defjvp
+def _(sizes: tuple[int, ...], primals: Any, tangents: Any) -> Any:
+    return list(lax.split(primals[0], sizes)), list(lax.split(tangents[0], sizes))

@@ -71,8 +71,12 @@ def is_differentiable(
     def products(x: Any) -> Any:
         return jax.vmap(jax.linearize(gradient, x)[1])(jax.tree.map(lambda part: part[None], x))
 
+    return can_trace(products, x)
+
+
+def can_trace(function: Callable[[Any], Any], inputs: Any) -> bool:
     try:
-        jax.eval_shape(products, x)
+        jax.eval_shape(function, inputs)
     except Exception:  # a missing rule, or a library's own refusal, may raise anything
         return False
     return True

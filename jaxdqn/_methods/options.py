@@ -1,7 +1,10 @@
 """The methods as users configure them, and the choice among them."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any, ClassVar
+
+from jax import Array
 
 from .._arrays import vector as vec
 from .._arrays.vector import Vector
@@ -185,7 +188,13 @@ def resolve(method: str | Options, size: int) -> Options:
     return _DEFAULTS.get(method.lower(), _DEFAULTS[automatic])
 
 
-def build(options: Options, x: Vector, default_test: bool) -> Method:
-    """The papers' methods have a first step of their own."""
+def build(
+    options: Options, x: Vector, default_test: bool, scaled: bool = True, first_trial: Array | None = None
+) -> Method:
+    """`scaled` and `first_trial` are optax's `scale_init_precond` and learning rate."""
     guessed = default_test and vec.size(x) <= FEW_VARIABLES
-    return options._build(x, CAUTIOUS_STEP if guessed else BOLD_STEP)
+    # The papers' methods have a first step of their own.
+    method: Any = options._build(x, CAUTIOUS_STEP if guessed else BOLD_STEP)
+    if not scaled:
+        method = dataclasses.replace(method, curvature=dataclasses.replace(method.curvature, scaled=False))
+    return method if first_trial is None else dataclasses.replace(method, first_trial=first_trial)

@@ -1,5 +1,6 @@
 """The two loops in Python, around compiled steps, for an objective that the host evaluates."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -14,15 +15,16 @@ from .._base.protocol import Point
 from .._base.status import Status
 from .._curvature.hessian.oracle import Oracle
 from .._inputs.host_objective import HostObjective
+from .._inputs.layout import Layout
 from .._inputs.limits import Limits
-from .._methods.options import Options, build
+from .._methods.options import Options
 from . import outer
 from .check.check import check
 from .check.request import CheckRequest, CheckResult
 from .check.schedule import Pause
+from .codegen.seal import sealed
 from .run import Run
 from .solver import Solver
-from .step_control import StepControl
 
 _FORWARD_REACH = 1e-5  # forward differences are trusted down to this gradient, as in SciPy
 
@@ -45,8 +47,8 @@ class _Setup(NamedTuple):
     eps: float
 
     def solver(self, limits: Limits) -> Solver:
-        control = StepControl(build(self.options, jnp.zeros(self.n), limits.gtol is None), limits, self.eps)
-        return Solver(control, self.norm, has_units=control.default_test)
+        layout = Layout.of([jax.ShapeDtypeStruct((self.n,), "float64")], keep_large_apart=False)
+        return dataclasses.replace(Solver.of(self.options, layout, limits, self.eps), norm=self.norm)
 
     def unpack(self, limits: Limits, packed: Packed) -> Run:
         run: Run = Packing(jax.eval_shape(self.solver(limits).begin, jnp.zeros(self.n))).unpack(packed)
@@ -77,12 +79,17 @@ def _as_point(evaluated: Array) -> Point:
 def _step(
     setup: _Setup, limits: Limits, packed: Packed, evaluated: Array, factor: Array | None = None
 ) -> tuple[Packed, Array]:
-    solver = setup.solver(limits)
-    run = solver.tell(setup.unpack(limits, packed), _as_point(evaluated))
-    run = outer.choose_units(run) if solver.step_control.default_test else outer.restart(solver, run)
-    if factor is not None:
-        run = run._replace(state=outer.with_inverse_hessian(solver.method, run.state, factor))
-    return setup.ask(limits, run)
+    def step(inputs: Any) -> tuple[Packed, Array]:
+        limits, packed, evaluated, factor = inputs
+        solver = setup.solver(limits)
+        run = solver.tell(setup.unpack(limits, packed), _as_point(evaluated))
+        run = outer.choose_units(run) if solver.step_control.default_test else outer.restart(solver, run)
+        if factor is not None:
+            run = run._replace(state=outer.with_inverse_hessian(solver.method, run.state, factor))
+        return setup.ask(limits, run)
+
+    stepped: tuple[Packed, Array] = sealed(step)((limits, packed, evaluated, factor))
+    return stepped
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -16,16 +16,20 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from .._arrays import vector as vec
+from .._arrays.control import vary, varying_axes
 from .._arrays.vector import Vector
 from .._base.status import Status
 from .._curvature.hessian import extrapolation
 from .._curvature.hessian.linear_solve import solve_hessian
 from .._inputs import modes
 from .._inputs.objective import Data, Objective
-from .._inputs.second_derivatives import is_differentiable, uses
+from .._inputs.second_derivatives import can_trace, is_differentiable, uses
 from .._inputs.tracing.function import Outputs
 
 Theta = dict[int, Array]  # by position among the data's leaves
+
+_MOST_COLUMNS = 64  # up to here the solve with H takes a product for each variable in any case
+_AGREEMENT = 0.1  # an ODE solver's rule is off by its tolerance; one that is meant to differ, by far more
 
 
 class Hints(NamedTuple):
@@ -181,14 +185,18 @@ def _by_reverse_mode(at: _Solution, change: Theta) -> tuple[Array, Vector]:
     def gradient(theta: Theta) -> Vector:
         return at.value_and_grad(theta)[1]
 
-    exact = is_differentiable(gradient, at.theta, True) and is_differentiable(slopes, at.x, True)
+    def by_rule(change: Theta) -> Vector:
+        return at.data.restrict(jax.grad(lambda x: _inner(slopes(x), change))(at.x))
+
+    forward: Callable[[Theta], Vector]
+    exact = is_differentiable(slopes, at.x, True) and can_trace(by_rule, at.theta)
     if exact:
-        forward, backward = jax.linearize(gradient, at.theta)[1], jax.linearize(slopes, at.x)[1]
+        forward, backward = by_rule, jax.linearize(slopes, at.x)[1]
     else:
         at = at.through(_first_order_only)
-        forward, backward = at.by_differences(gradient, at.theta), at.by_differences(slopes, at.x, at.size)
-    terms = jax.tree.map(lambda slope, step: jnp.sum(jnp.real(slope * step)), slopes(at.x), change)
-    direct = jnp.asarray(sum(jax.tree.leaves(terms)), at.objective.shapes[0].value.dtype)
+        backward = at.by_differences(slopes, at.x, at.size)
+        forward = _transposed(backward, gradient, at)
+    direct = jnp.asarray(_inner(slopes(at.x), change), at.objective.shapes[0].value.dtype)
 
     # A triangular system is JAX's one way to pair a linear map with its transpose that `vmap` accepts.
     pair = lax.custom_linear_solve(
@@ -202,6 +210,29 @@ def _by_reverse_mode(at: _Solution, change: Theta) -> tuple[Array, Vector]:
         symmetric=not exact,  # or JAX would try to transpose the differences
     )
     return direct, _tied(pair)[1]
+
+
+def _inner(slopes: Theta, change: Theta) -> Any:
+    return sum(jnp.sum(jnp.real(slopes[index] * change[index])) for index in change)
+
+
+def _transposed(
+    backward: Callable[[Vector], Theta], gradient: Callable[[Theta], Vector], at: _Solution
+) -> Callable[[Theta], Vector]:
+    """Return dθ ↦ ∂g/∂θ·dθ, given its transpose. Differentiating g itself would pass over the rule for θ."""
+    if isinstance(at.x, Array) and at.x.size <= _MOST_COLUMNS:
+        axes = vary(jnp.eye(at.x.size, dtype=at.x.dtype), varying_axes(at.x))
+        return lambda change: at.data.restrict(
+            jax.vmap(_inner, (0, None))(lax.map(backward, axes), change).astype(at.x.dtype)
+        )
+    computed = at.by_differences(gradient, at.theta)
+
+    def checked(change: Theta) -> Vector:
+        image, mix = computed(change), at.data.restrict(at.size * vec.pseudo_random(at.x, 0))
+        error = abs(vec.dot(mix, image) - _inner(backward(mix), change))
+        return vec.where(error <= _AGREEMENT * vec.norm(mix * image), image, jnp.nan)
+
+    return checked
 
 
 def _tied(tree: Any) -> Any:

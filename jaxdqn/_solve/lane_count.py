@@ -1,23 +1,34 @@
 """How many problems of a batch run at once."""
 
-from typing import NamedTuple
-
 import jax
 
 from .._inputs.problem import ProblemData
-from .._inputs.tracing.jaxprs import largest_array
+from .._inputs.tracing.jaxprs import largest_array, nested
+from .codegen import kernels
 from .task import Task
 
+_CPU_LANES = 64  # fill the vector units, and leave few lanes idle beside the last problems
+_FEWEST_CPU_LANES = 16
+_CPU_BYTES = 2**22  # for all lanes: about a core's share of the cache
+_MOST_LANES, _ACCELERATOR_BYTES = 2**16, 2**28
 
-class LaneCounts(NamedTuple):
-    cpu: int
-    accelerator: int
+# Where the whole solve is one kernel, lanes gain only by vectorising what is too short to vectorise itself.
+_FEW_VARIABLES = 14
+_SHORT_BYTES = 2048
+_WORTH_COMPILING = 128  # problems, since lanes take twice as long to compile
 
-    @classmethod
-    def of(cls, task: Task, example: ProblemData) -> "LaneCounts":
-        leaves = jax.tree.leaves(jax.eval_shape(task.begin, example._replace(state=None)))
-        lane_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves) + 2 * largest_array(
-            task.objective.equations
-        )
-        lanes = min(64, 2**17 // lane_bytes)
-        return cls(int(lanes) if lanes >= 16 else 1, int(max(1, min(2**16, 2**28 // lane_bytes))))
+
+def lane_counts(task: Task, example: ProblemData, count: int) -> tuple[int, int]:
+    """Return the number of lanes for a CPU, and that for an accelerator."""
+    equations, run = task.objective.equations, jax.eval_shape(task.begin, example._replace(state=None))
+    largest = largest_array(equations)
+    lane_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(run)) + 2 * largest
+    cpu = min(_CPU_LANES, _CPU_BYTES // lane_bytes)
+
+    # Lanes also turn products with a shared matrix into one, and share the cost of launching kernels.
+    has_products = any(each.primitive.name == "dot_general" for each in nested(equations))
+    if not has_products and task.objective.traced is not None and kernels.holds(task.objective.traced):
+        short = task.layout.size <= _FEW_VARIABLES and largest <= _SHORT_BYTES
+        cpu = cpu if short and count >= _WORTH_COMPILING else 1
+    accelerator = max(1, min(_MOST_LANES, _ACCELERATOR_BYTES // lane_bytes))
+    return int(cpu) if cpu >= _FEWEST_CPU_LANES else 1, int(accelerator)

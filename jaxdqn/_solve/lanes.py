@@ -14,9 +14,9 @@ from .._inputs.batch_axes import Batch
 from .._inputs.problem import ProblemData
 from .codegen.lanes_last import lanes_last
 from .codegen.seal import sealed
-from .lane_count import LaneCounts
+from .lane_count import lane_counts
 from .run import Run
-from .task import Outcome, Task, constant
+from .task import Solved, Task, constant
 from .watch import ProgressBar
 
 _TRIPS_PER_REFILL = 4
@@ -28,16 +28,16 @@ class Queue(NamedTuple):
     problem: Array  # each lane's index; past the end once the queue is empty
     vacant: Array  # the lane is yet to begin that problem
     taken: Array
-    outcomes: Outcome
+    results: Solved
 
 
-def solve_one(task: Task, problem: ProblemData) -> Outcome:
+def solve_one(task: Task, problem: ProblemData) -> Solved:
     """Solve one problem. Under `vmap`, the problems go through the queue."""
 
-    def alone(problem: ProblemData) -> Outcome:
-        return task.outcome(problem, task.finish(problem, task.plan.progress), keep_state=True)
+    def alone(problem: ProblemData) -> Solved:
+        return task.conclude(problem, task.finish(problem, task.plan.progress), keep_state=True)
 
-    def together(count: int, batched: ProblemData, problems: ProblemData) -> Outcome:
+    def together(count: int, batched: ProblemData, problems: ProblemData) -> Solved:
         batch = Batch(tuple(0 if flag else None for flag in jax.tree.leaves(batched)))
         if not count:
             return jax.vmap(alone, in_axes=(batch.in_axes(problems),))(problems)
@@ -45,22 +45,22 @@ def solve_one(task: Task, problem: ProblemData) -> Outcome:
 
     # A queue would gather a sharded batch, and would reorder what the host sees.
     may_queue = not (jax.device_count() > 1 or inside_shard_map() or task.is_watched)
-    outcome: Outcome = sealed(alone, task.objective, together if may_queue else None)(constant(problem))
-    return outcome
+    solved: Solved = sealed(alone, task.objective, together if may_queue else None)(constant(problem))
+    return solved
 
 
 def solve_all(
     task: Task, problem_at: Callable[[Any], ProblemData], count: int, lanes: int | None, keep_state: bool
-) -> Outcome:
-    """Return the stacked outcomes of `problem_at(0)` to `problem_at(count - 1)`."""
+) -> Solved:
+    """Return the stacked results of `problem_at(0)` to `problem_at(count - 1)`."""
     solve = _Solves(task, problem_at, count, keep_state).on_lanes
-    counts = LaneCounts(lanes, lanes) if lanes else LaneCounts.of(task, problem_at(0))
+    counts = (lanes, lanes) if lanes else lane_counts(task, problem_at(0), count)
     cpu, accelerator = (min(each, count) for each in counts)
     # `vmap` refuses a branch around a callback, and the host would set the pace in any case.
     if cpu == accelerator or task.has_effects:
         return solve(cpu)
-    outcomes: Outcome = lax.platform_dependent(cpu=lambda: solve(cpu), default=lambda: solve(accelerator))
-    return outcomes
+    results: Solved = lax.platform_dependent(cpu=lambda: solve(cpu), default=lambda: solve(accelerator))
+    return results
 
 
 class _Solves:
@@ -78,9 +78,9 @@ class _Solves:
         self.begin = step(task.begin)
         self.advance = step(lambda problem, run: task.loops(problem, False).advance(run, _TRIPS_PER_REFILL))
         self.finish = step(lambda problem, run: task.loops(problem, False).finish(run))
-        self.conclude = step(lambda problem, run: task.outcome(problem, run, keep_state))
+        self.conclude = step(lambda problem, run: task.conclude(problem, run, keep_state))
 
-    def on_lanes(self, lanes: int) -> Outcome:
+    def on_lanes(self, lanes: int) -> Solved:
         task = self.task
         if lanes == 1:
             return self._in_turn()
@@ -97,22 +97,22 @@ class _Solves:
 
         return _lanes_first(_each_lane(solve, axis)(jnp.arange(lanes, dtype=jnp.int32)), axis)
 
-    def _in_turn(self) -> Outcome:
+    def _in_turn(self) -> Solved:
         """One lane keeps its branches, which `vmap` would turn into selects."""
 
-        def solve_next(carry: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
-            index, outcomes = carry
+        def solve_next(carry: tuple[Array, Solved]) -> tuple[Array, Solved]:
+            index, results = carry
             run = self.finish(index, self.begin(index))
             self._show(index + 1, run)
-            return index + 1, vec.set_row(outcomes, index, self.conclude(index, run))
+            return index + 1, vec.set_row(results, index, self.conclude(index, run))
 
-        start = vary((jnp.int32(0), self._blank_outcomes()), self.task.axes)
+        start = vary((jnp.int32(0), self._blank_results()), self.task.axes)
         return repeat_while(lambda carry: carry[0] < self.count, solve_next, start)[1]
 
-    def _queued(self, lanes: int, axis: int) -> Outcome:
+    def _queued(self, lanes: int, axis: int) -> Solved:
         count, index = self.count, jnp.arange(lanes, dtype=jnp.int32)
 
-        def work(index: Array, vacant: Array, run: Run) -> tuple[Run, Outcome]:
+        def work(index: Array, vacant: Array, run: Run) -> tuple[Run, Solved]:
             run = self.advance(index, select(vacant, self.begin(index), run))
             return run, self.conclude(index, run)
 
@@ -120,25 +120,25 @@ class _Solves:
             runs, found = _each_lane(work, axis)(queue.problem, queue.vacant, queue.runs)
             ended = ~runs.running & (queue.problem < count)
             target = jnp.where(ended, queue.problem, count)
-            outcomes = jax.tree.map(
+            results = jax.tree.map(
                 lambda rows, new: rows.at[target].set(new, mode="drop"),
-                queue.outcomes,
+                queue.results,
                 _lanes_first(found, axis),
             )
             index = jnp.where(ended, queue.taken + jnp.cumsum(ended, dtype=jnp.int32) - 1, queue.problem)
             taken = queue.taken + jnp.sum(ended, dtype=jnp.int32)
             self._show(taken - lanes, runs)
-            return Queue(runs, index, ended & (index < count), taken, outcomes)
+            return Queue(runs, index, ended & (index < count), taken, results)
 
         runs = _zeros(jax.eval_shape(self.begin, jnp.int32(0)), lanes, axis)
-        queue = vary(Queue(runs, index, index >= 0, jnp.int32(lanes), self._blank_outcomes()), self.task.axes)
-        return repeat_while(lambda queue: queue.taken < count + lanes, one_round, queue).outcomes
+        queue = vary(Queue(runs, index, index >= 0, jnp.int32(lanes), self._blank_results()), self.task.axes)
+        return repeat_while(lambda queue: queue.taken < count + lanes, one_round, queue).results
 
-    def _blank_outcomes(self) -> Outcome:
+    def _blank_results(self) -> Solved:
         index = jnp.int32(0)
         shapes = jax.eval_shape(self.conclude, index, jax.eval_shape(self.begin, index))
-        outcomes: Outcome = _zeros(shapes, self.count, 0)
-        return outcomes
+        results: Solved = _zeros(shapes, self.count, 0)
+        return results
 
     def _show(self, finished: Array, runs: Run) -> None:
         if self.bar is not None:
@@ -150,8 +150,8 @@ def _each_lane(function: Callable[..., Any], axis: int) -> Callable[..., Any]:
     return lanes_last(function) if axis == -1 else jax.vmap(function)
 
 
-def _lanes_first(outcomes: Outcome, axis: int) -> Outcome:
-    moved: Outcome = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, 0), outcomes)
+def _lanes_first(results: Solved, axis: int) -> Solved:
+    moved: Solved = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, 0), results)
     return moved
 
 

@@ -7,8 +7,12 @@ from jax import Array
 
 from .._base.protocol import StepDecision, Threshold
 
+_FADING = 0.9  # of measured noise at each move, since f may be smoother further on
+_MARGIN = 4  # between a rise and the slopes that should explain it, or the noise that it implies
+
 
 def relative_noise(eps: float) -> float:
+    """A third of the digits of f may be lost to cancellation."""
     return float(eps ** (2 / 3))
 
 
@@ -27,7 +31,7 @@ class Rounding(NamedTuple):
         return Threshold(reference, noise, jnp.minimum(self.lowest + noise, self.first))
 
     def moved_to(self, value: Array) -> "Rounding":
-        return Rounding(self.first, jnp.minimum(self.lowest, value), 0.9 * self.measured, jnp.int32(0))
+        return Rounding(self.first, jnp.minimum(self.lowest, value), _FADING * self.measured, jnp.int32(0))
 
     def rejected(
         self, rise: Array, decision: StepDecision, threshold: Threshold, eps: float
@@ -36,9 +40,9 @@ class Rounding(NamedTuple):
 
         One rise far beyond what the slopes allow may be a real bump; a second is taken for rounding.
         """
-        noise = jnp.maximum(4 * rise, 2 * threshold.noise)
+        noise = jnp.maximum(_MARGIN * rise, 2 * threshold.noise)
         plausible = noise <= relative_noise(eps) * abs(self.first)
-        unexplained = plausible & (rise > 4 * jnp.maximum(abs(decision.before), abs(decision.after)))
+        unexplained = plausible & (rise > _MARGIN * jnp.maximum(abs(decision.before), abs(decision.after)))
         unexplained_rises = self.unexplained_rises + unexplained
         grown = unexplained_rises >= 2
         measured = jnp.where(grown, noise, self.measured)

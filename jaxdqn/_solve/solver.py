@@ -13,6 +13,9 @@ from .._arrays.vector import Vector
 from .._base.protocol import Method, Point, Slopes
 from .._base.status import Status
 from .._curvature.units import seen_from
+from .._inputs.layout import Layout
+from .._inputs.limits import Limits
+from .._methods.options import Options, build
 from . import history
 from .check.schedule import Pause, Schedule
 from .history import History
@@ -31,6 +34,13 @@ class Solver:
     history_length: int = 0
     has_units: bool = False
     history_fill: float = jnp.nan
+
+    @classmethod
+    def of(cls, options: Options, layout: Layout, limits: Limits, eps: float, **first_steps: Any) -> "Solver":
+        """Every front end builds its solver here. `first_steps` are those of `options.build`."""
+        default_test = limits.gtol is None
+        method = build(options, layout.vector_type(), default_test, **first_steps)
+        return cls(StepControl(method, limits, eps), has_units=default_test)
 
     @property
     def method(self) -> Method:

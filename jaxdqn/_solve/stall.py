@@ -9,6 +9,12 @@ from .._base.protocol import Point, StepDecision, Threshold
 from .._base.status import Status
 
 MAX_RESTARTS = 3
+_CLEAR_RISE = 4  # times the noise in f
+_BEYOND_SLOPE = 10  # times the slope at the trial, which may be 0 but for rounding
+_WALL = 1e3  # times the promised fall. A larger rise is a wall ahead, and says nothing of the gradient
+_STREAK = 2  # trials in a row, since one may be chance
+_RECORD_GRADIENT = 0.7  # of the last record. Where f shows no progress, the gradient still can
+_LEAST_IDLE, _IDLE_SHARE = 8, 4  # a solve may idle for 8 iterations and a quarter of its age
 
 
 class Stall(NamedTuple):
@@ -29,18 +35,16 @@ class Stall(NamedTuple):
 
     def diagnose(self, point: Point, trial: Point, decision: StepDecision, threshold: Threshold) -> "Stall":
         rise = trial.value - point.value
-        # Neither end's slope explains the rise. That at the trial may be 0 but for rounding.
-        contradicts = (rise > jnp.maximum(4 * threshold.noise, 10 * decision.after)) & (
-            rise < -1e3 * decision.before
-        )
+        unexplained = rise > jnp.maximum(_CLEAR_RISE * threshold.noise, _BEYOND_SLOPE * decision.after)
+        contradicts = unexplained & (rise < -_WALL * decision.before)
         streak = jnp.where((contradicts | ~trial.finite) & ~decision.take, self.streak + 1, 0)
         symptom = jnp.where(trial.finite, jnp.int32(Status.NO_DESCENT), jnp.int32(Status.NONFINITE))
-        return self._replace(streak=streak, cause=jnp.where(streak >= 2, symptom, self.cause))
+        return self._replace(streak=streak, cause=jnp.where(streak >= _STREAK, symptom, self.cause))
 
     def after_iteration(self, point: Point, threshold: Threshold, eps: float) -> "Stall":
         fall = self.record_value - point.value
         clear_fall = fall > threshold.noise
-        record = (fall > 2 * eps * abs(point.value)) | (point.grad_max < 0.7 * self.record_grad)
+        record = (fall > 2 * eps * abs(point.value)) | (point.grad_max < _RECORD_GRADIENT * self.record_grad)
         # A non-monotone method well above its best value is exploring, not idling.
         idling = point.value <= threshold.ceiling
         record_grad = jnp.where(clear_fall, point.grad_max, jnp.minimum(self.record_grad, point.grad_max))
@@ -56,7 +60,7 @@ class Stall(NamedTuple):
 
     @property
     def stalled(self) -> Array:
-        return self.idle >= 8 + self.age // 4
+        return self.idle >= _LEAST_IDLE + self.age // _IDLE_SHARE
 
     def is_unbounded(self, point: Point) -> Array:
         huge = float(jnp.finfo(point.value.dtype).max) ** 0.5

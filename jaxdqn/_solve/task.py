@@ -1,6 +1,7 @@
 """One solve, from a checked request to its result. Single solves and batches share these steps."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jax import Array, lax
 from .._arrays import vector as vec
 from .._arrays.control import vary
 from .._arrays.vector import Vector
+from .._base.protocol import Point
 from .._base.status import Status
 from .._curvature.hessian.dense import LARGEST_DENSE
 from .._curvature.hessian.oracle import Oracle, Product
@@ -17,15 +19,12 @@ from .._inputs.objective import Data, Objective
 from .._inputs.problem import Plan, ProblemData
 from .._inputs.tracing.function import Outputs
 from .._inputs.tracing.jaxprs import work
-from .._methods.options import build
 from . import checkpoint, implicit, watch
 from .check.schedule import Pause
-from .history import History
 from .loop import Loops, Watcher
 from .result import Result
 from .run import Run, State
 from .solver import Solver
-from .step_control import StepControl
 
 # A GPU does so many operations in about the time that it takes to launch a trip's kernels. Up to there, a few
 # trips beyond the end of a solve cost less than asking the host after each whether to go on.
@@ -33,20 +32,8 @@ _LAUNCH_BOUND_WORK = 10**8
 _TRIPS_PER_TEST = 4
 
 
-class Outcome(NamedTuple):
-    """What is kept of a finished run."""
-
-    x: Vector
-    grad: Vector
-    outputs: Outputs
-    status: Array
-    nit: Array
-    nfev: Array
-    nhev: Array
-    pause: Array
-    history: History | None
-    state: dict[str, Array] | None
-    inverse_diagonal: Vector
+# A result whose `x` and `jac` are still single vectors, and the diagonal that preconditions its derivatives.
+Solved = tuple[Result, Vector]
 
 
 class Task:
@@ -86,21 +73,17 @@ class Task:
     def _start(self, problem: ProblemData) -> Vector:
         return vary(lax.stop_gradient(self.data(problem).restrict(self.layout.pack(problem.x0))), self.axes)
 
-    def _step_control(self, problem: ProblemData) -> StepControl:
-        method = build(
-            self.options, jax.eval_shape(self.layout.pack, problem.x0), problem.limits.gtol is None
-        )
-        return StepControl(method, problem.limits, self.eps)
-
     def solver(self, problem: ProblemData) -> Solver:
-        has_units = problem.limits.gtol is None or problem.state is not None
-        fill = jnp.nan if self.plan.history_shows_nan else 0
-        return Solver(
-            self._step_control(constant(problem)),
-            self.plan.norm,
-            self.plan.history_length,
-            has_units,
-            fill,
+        solver = Solver.of(self.options, self.layout, constant(problem.limits), self.eps)
+        return self._reporting(solver, solver.has_units or problem.state is not None)
+
+    def _reporting(self, solver: Solver, has_units: bool) -> Solver:
+        return dataclasses.replace(
+            solver,
+            norm=self.plan.norm,
+            has_units=has_units,
+            history_length=self.plan.history_length,
+            history_fill=jnp.nan if self.plan.history_shows_nan else 0,
         )
 
     def oracle(self, problem: ProblemData) -> Oracle:
@@ -142,73 +125,58 @@ class Task:
         data = constant(self.data(problem))
 
         def iterate(run: Run) -> Result:
-            point = run.state.point
+            result = _result_at(run, run.state.point)
             x, jac = (
-                self.layout.unpack(data.complete(point.x)),
-                self.layout.unpack(point.grad, conjugate=True),
+                self.layout.unpack(data.complete(result.x)),
+                self.layout.unpack(result.jac, conjugate=True),
             )
-            return Result(
-                x=x,
-                fun=point.extra.value,
-                jac=jac,
-                aux=point.extra.aux,
-                status=run.status,
-                nit=run.nit,
-                nfev=run.nfev,
-                nhev=run.nhev,
-            )
+            return dataclasses.replace(result, x=x, jac=jac)
 
         return watch.watcher(self.plan.listener, problem.ticket, self.solver(problem), iterate, progress)
 
-    def outcome(self, problem: ProblemData, run: Run, keep_state: bool) -> Outcome:
-        answer = run.state.answer
-        state = checkpoint.store(self.options, _without_outputs(run.state)) if keep_state else None
-        diagonal = self._step_control(problem).method.inverse_diagonal(run.state.method)
-        if run.state.units is not None:
-            units = run.state.units * vec.reciprocal(vec.max_abs(run.state.units))
-            diagonal = diagonal * units * units
-        counts = run.nit, run.nfev, run.nhev
-        return Outcome(
-            answer.x,
-            answer.grad,
-            answer.extra,
-            run.status,
-            *counts,
-            run.state.pause,
-            run.history,
-            state,
-            diagonal,
-        )
-
-    def present(self, problem: ProblemData, outcome: Outcome) -> Result:
-        """Return the result, with `x` and `jac` as lists of leaves, and with its derivatives attached."""
-        data = self.data(problem)
-        self.objective.show_to_checkify(constant(data), self._start(problem), outcome.x)
-        hints = implicit.Hints(outcome.status, outcome.inverse_diagonal, self._start(problem))
-        x, outputs = implicit.attach(self.objective, outcome.x, outcome.outputs, data, hints)
-        converged = outcome.status == int(Status.CONVERGED)
+    def conclude(self, problem: ProblemData, run: Run, keep_state: bool) -> Solved:
+        state, converged = run.state, run.status == int(Status.CONVERGED)
         measured = problem.limits.tell_isolation(self.layout.size)
-        return Result(
-            x=self.layout.unpack(data.complete(x)),
+        result = dataclasses.replace(
+            _result_at(run, state.answer),
+            isolated=converged & (state.pause == Pause.STRICT) if measured else None,
+            _flat=converged & (state.pause == Pause.FLAT),
+            history=run.history,
+            state=checkpoint.store(self.options, _without_outputs(state)) if keep_state else None,
+        )
+        diagonal = self.solver(problem).method.inverse_diagonal(state.method)
+        if state.units is not None:
+            units = state.units * vec.reciprocal(vec.max_abs(state.units))
+            diagonal = diagonal * units * units
+        return result, diagonal
+
+    def present(self, problem: ProblemData, solved: Solved) -> Result:
+        """Return the result, with `x` and `jac` as lists of leaves, and with its derivatives attached."""
+        (result, diagonal), data, start = solved, self.data(problem), self._start(problem)
+        self.objective.show_to_checkify(constant(data), start, result.x)
+        hints = implicit.Hints(result.status, diagonal, start)
+        x, outputs = implicit.attach(self.objective, result.x, Outputs(result.fun, result.aux), data, hints)
+        return dataclasses.replace(
+            result,
+            x=self.layout.unpack(data.complete(x), as_results=True),
+            jac=self.layout.unpack(result.jac, conjugate=True, as_results=True),
             fun=outputs.value,
-            jac=self.layout.unpack(outcome.grad, conjugate=True),
             aux=outputs.aux,
-            status=outcome.status,
-            nit=outcome.nit,
-            nfev=outcome.nfev,
-            nhev=outcome.nhev,
-            isolated=converged & (outcome.pause == Pause.STRICT) if measured else None,
-            _flat=converged & (outcome.pause == Pause.FLAT),
-            history=outcome.history,
-            state=outcome.state,
         )
 
     def finish(self, problem: ProblemData, progress: bool) -> Run:
         return self.loops(problem, progress).finish(self.begin(problem))
 
 
+def _result_at(run: Run, point: Point) -> Result:
+    counts: dict[str, Any] = {"nit": run.nit, "nfev": run.nfev, "nhev": run.nhev}
+    return Result(
+        x=point.x, fun=point.extra.value, jac=point.grad, aux=point.extra.aux, status=run.status, **counts
+    )
+
+
 def constant(tree: Any) -> Any:
-    """The loop is never differentiated: `_implicit` gives the derivatives of its result."""
+    """The loop is never differentiated: `implicit` gives the derivatives of its result."""
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, Array) else leaf, tree)
 
 

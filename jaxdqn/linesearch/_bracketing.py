@@ -14,6 +14,10 @@ from ._interval import Sample
 from ._reference import Monotone, check_reference
 from ._rule import SearchResult, unchanged
 
+# The relative widths at which a bracket has collapsed: finely around a kink that is worth reaching, and early
+# if no trial has lowered f.
+_TIGHT, _TIGHT_WITHOUT_GAIN = 1e-6, 0.25
+
 
 class Bracket(NamedTuple):
     step: Array
@@ -46,7 +50,7 @@ def _narrow(
     # At a kink or a wall no step meets both conditions, so go back to the last that lowered f. If none
     # did so beyond rounding, a tight bracket means that x has moved by its last digit.
     gained = (short.step > 0) & (short.value < origin.value - threshold.noise)
-    tight = long.step - short.step <= jnp.where(gained, 1e-6 * short.step, 0.25 * short.step)
+    tight = long.step - short.step <= jnp.where(gained, _TIGHT * short.step, _TIGHT_WITHOUT_GAIN * short.step)
     collapsed = jnp.isfinite(long.step) & (unchanged(previous, trial) | tight)
     spent = collapsed | (state.trials + 1 >= limit)
     went_back, downhill = state.trials >= limit, origin.slope < 0

@@ -9,6 +9,10 @@ from ._interval import Sample
 # The limits widen with every trial, so a step that is wrong by 1e30 costs few evaluations.
 _LEAST_SHRINK = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)
 _MOST_GROWTH = (10.0, 20.0, 160.0, 5e3, 1e7)
+_LEAST_GROWTH = 1.5
+_FROM_ENDS = 0.1  # of a bracket, so that each trial narrows it
+_STEEP_POWER = 3.2  # clearly above a cubic's
+_WALL_POWER, _FROM_WALL = 20, 0.3  # no polynomial is so steep; before an exponential wall, go back this far
 
 
 def _by_trial(table: tuple[float, ...], trials: Array, like: Array) -> Array:
@@ -27,11 +31,11 @@ def next_step(previous: Sample, short: Sample, long: Sample, trials: Array, nois
     rise = jnp.where(abs(rise) <= noise, 0.5 * (first + last), rise)
     cubic = _cubic_minimum(first, last, rise)
 
-    least = jnp.where(near.step > 0, 0.1, _by_trial(_LEAST_SHRINK, trials, width))
+    least = jnp.where(near.step > 0, _FROM_ENDS, _by_trial(_LEAST_SHRINK, trials, width))
     inside = _steep_minimum(first, last, rise, jnp.where(cubic < jnp.inf, cubic, 0.5))
-    inside = jnp.where(jnp.isfinite(rise + last), jnp.clip(inside, least, 0.9), least)
+    inside = jnp.where(jnp.isfinite(rise + last), jnp.clip(inside, least, 1 - _FROM_ENDS), least)
     most = _by_trial(_MOST_GROWTH, trials, width)
-    beyond = jnp.clip(near.step + cubic * width, 1.5 * far.step, most * far.step)
+    beyond = jnp.clip(near.step + cubic * width, _LEAST_GROWTH * far.step, most * far.step)
     beyond = jnp.minimum(beyond, jnp.finfo(width.dtype).max)
     return jnp.where(bracketed, near.step + inside * width, beyond)
 
@@ -50,5 +54,5 @@ def _steep_minimum(first: Array, last: Array, rise: Array, otherwise: Array) -> 
     """Minimise first·t + c·tᵖ if p is clearly above 3, where a cubic backs off far too little."""
     power = (last - first) / (rise - first)
     minimum = jnp.exp(jnp.log(-first / (last - first)) / (power - 1))
-    minimum = jnp.where(power > 20, jnp.minimum(minimum, 0.3), minimum)  # an exponential wall
-    return jnp.where((power > 3.2) & (rise > first) & (first < 0), minimum, otherwise)
+    minimum = jnp.where(power > _WALL_POWER, jnp.minimum(minimum, _FROM_WALL), minimum)
+    return jnp.where((power > _STEEP_POWER) & (rise > first) & (first < 0), minimum, otherwise)

@@ -13,6 +13,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._arrays.control import after
 from .._base.validation import check_between
 from .._inputs import modes
 
@@ -88,11 +89,13 @@ def _advance(
         new, newer, ahead, bound, floor = (
             jnp.asarray(x, squares.dtype) for x in (*weights, lookahead, max_step, eps)
         )
-        change = grad.astype(mean.dtype) - mean
-        mean += new * change
+        wide = grad.astype(mean.dtype)
+        change = wide - mean
         squares += newer * (jnp.real(change * jnp.conj(change)) - squares)
-        direction = mean + ahead * (1 - new) * change
-        curvature = jnp.maximum(jnp.sqrt(squares) + floor, abs(direction) / bound)
+        # Nothing reads the old mean after this, so it is changed in place.
+        mean = jnp.where(after(squares, jnp.bool_(True)), 1 - new, 0) * mean + new * wide
+        direction = mean + ahead * (wide - mean)
+        curvature = jnp.maximum(jnp.sqrt(squares) + floor, abs(direction) * (1 / bound))
         return (direction / curvature).astype(grad.dtype), mean, squares
 
     triples = jax.tree.map(one_leaf, updates, state.mean_grad, state.change_squares)

@@ -10,11 +10,9 @@ from jax import Array
 from .._inputs import given_state
 from .._inputs.layout import Layout
 from .._inputs.limits import Limits
-from .._methods.options import build
 from .._solve import checkpoint
 from .._solve.run import State
 from .._solve.solver import Solver
-from .._solve.step_control import StepControl
 
 
 class Setup(NamedTuple):
@@ -34,11 +32,10 @@ class Setup(NamedTuple):
         return Setup(dataclasses.replace(self.options, memory=given_state.memory_of(stored)), self.scaled)
 
     def solver(self, layout: Layout, eps: float = 0, first_trial: Array | None = None) -> Solver:
-        leaves = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
-        method: Any = build(self.options, jax.eval_shape(layout.pack, leaves), default_test=False)
-        curvature = dataclasses.replace(method.curvature, scaled=self.scaled)
-        method = dataclasses.replace(method, curvature=curvature, first_trial=first_trial)
-        return Solver(StepControl(method, Limits(gtol=0.0).checked(), max(eps, layout.eps)))
+        limits = Limits(gtol=0.0).checked()
+        return Solver.of(
+            self.options, layout, limits, max(eps, layout.eps), scaled=self.scaled, first_trial=first_trial
+        )
 
     def store(self, state: State) -> dict[str, Array]:
         return checkpoint.store_for_optax(self.options._name, _without_gradient(state))

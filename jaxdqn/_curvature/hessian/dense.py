@@ -18,6 +18,8 @@ LEAST_PASSES = 2  # of differences over all directions
 _LONGEST_DIFFERENCE = 0.03  # as a share of each variable's size
 _NOISY = 0.05  # the asymmetry of DHD beyond which the differences are taken again
 _GROWTH = 300  # times as long
+_TRUSTED_ASYMMETRY = 0.25  # of the whitened H, below the misfit that the probes allow
+_SAFE_CONDITION = 1e-2  # times 1/ε, up to which a Cholesky factor is accurate
 
 
 class DenseHessian(NamedTuple):
@@ -87,7 +89,7 @@ def _decompose(
 
     # A Cholesky factor costs a tenth of the eigenvectors, and serves wherever H is safely definite.
     basis = _inverse_factor(scale[:, None] * matrix * scale[None])
-    safe = jnp.sum(basis**2) * eps < 1e-2
+    safe = jnp.sum(basis**2) * eps < _SAFE_CONDITION
     no, mix = jnp.zeros_like(safe), vec.pseudo_random(size, 0)
 
     def by_eigenvectors(old: Any) -> Any:
@@ -169,7 +171,7 @@ def _after_pass(
     asymmetry, count = matrix - matrix.T, old.done + 1
     noisy = vec.max_abs(hessian.scale[:, None] * asymmetry * hessian.scale[None]) > _NOISY
     # Along a curve of minima a difference finds curvature that is not there, and only on one side of H.
-    trusted = vec.max_abs(hessian.whiten(vec.project(asymmetry, hessian.probe))) < 0.25
+    trusted = vec.max_abs(hessian.whiten(vec.project(asymmetry, hessian.probe))) < _TRUSTED_ASYMMETRY
     hessian = hessian._replace(definite=hessian.definite & trusted)
     hessian = select(jnp.isfinite(images).all() | (count == 1), hessian, old.hessian)
 

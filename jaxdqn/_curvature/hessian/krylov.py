@@ -19,7 +19,12 @@ _PROBES = 3  # for each estimate of the rows' norms
 _ROUNDS = 6  # each halves the exponents of what is left of the units
 _BALANCED = 4.0  # rows whose norms are within this factor of 1 need no further round
 _UNSEEN = 1e-4  # a random vector has a smaller part along a given direction about once in 1e4
-LEAST_PRODUCTS = _PROBES * _ROUNDS + difference_step.MOST_TRIALS + 20
+_SOLVED = 1e-6  # the squared relative residual of a Newton step
+_FEWEST_STEPS = 20  # of conjugate gradients
+# Shares of the least curvature that rounding can show. H is shifted by little for the Newton step, to go far
+# along a valley, and by more for the random side, to converge whatever is flat.
+_STEP_SHIFT, _RANDOM_SHIFT, _FLAT = 0.01, 2, 0.1
+LEAST_PRODUCTS = _PROBES * _ROUNDS + difference_step.MOST_TRIALS + _FEWEST_STEPS
 
 
 class KrylovHessian(NamedTuple):
@@ -187,7 +192,7 @@ def _after_step(old: _Solve, image: Vector, scale: Vector, mask: Vector | None, 
     curvature = bend / length
     stiffest = jnp.fmax(old.stiffest, curvature)
     floor = resolution(eps) * stiffest
-    shift = jnp.where(old.random, 2 * floor, 0.01 * floor)
+    shift = jnp.where(old.random, _RANDOM_SHIFT * floor, _STEP_SHIFT * floor)
     convex, negative = curvature > -0.5 * shift, curvature <= -floor  # NaN is neither
     rate = jnp.where(convex, old.misfit / (bend + shift * length), 0)
     solution = old.solution + rate * old.direction
@@ -196,7 +201,7 @@ def _after_step(old: _Solve, image: Vector, scale: Vector, mask: Vector | None, 
     spent, left = old.spent + 1, old.left - 1
 
     # What is left to gain is at most ‖residual‖²/shift.
-    solved = (misfit <= shift * jnp.fmax(old.enough, gain)) & (misfit <= 1e-6)
+    solved = (misfit <= shift * jnp.fmax(old.enough, gain)) & (misfit <= _SOLVED)
     switch = ~old.random & ~negative & (solved | ~convex | (spent >= left))
     ended = negative | (left <= 0) | (old.random & (~convex | (misfit <= _UNSEEN**2)))
     side = _random_side(scale, mask)
@@ -218,7 +223,7 @@ def _after_step(old: _Solve, image: Vector, scale: Vector, mask: Vector | None, 
         ),
         step=vec.where(old.random, old.step, solution),
         curvature=jnp.where(negative, curvature * length, jnp.inf),
-        softest=jnp.minimum(old.softest, 10 * curvature / floor),
+        softest=jnp.minimum(old.softest, curvature / (_FLAT * floor)),
     )
 
 

@@ -15,6 +15,8 @@ from ..._base.protocol import Point
 Product = Callable[[Vector], Vector]
 Loop = TypeVar("Loop", bound=Any)
 
+_MOST_EXTENT = 1e4  # times a variable's size, since one on a plateau would get any extent at all
+
 
 @dataclass(frozen=True)
 class Oracle:
@@ -73,7 +75,7 @@ def usable_scale(scale: Vector, point: Point, size: Vector) -> Vector:
 
 def extent(x: Vector, scale: Vector, size: Vector) -> Vector:
     """Return how far each variable must move to matter as much as the others, such as an intercept at 0."""
-    return vec.clip(scale * vec.max_abs(x / scale), size, 1e4 * size)
+    return vec.clip(scale * vec.max_abs(x / scale), size, _MOST_EXTENT * size)
 
 
 def is_positive(vector: Vector) -> Vector:

@@ -31,7 +31,9 @@ def nest_of(equation: Any, drop_rules: bool) -> Nest | None:
         return Nest(_checkpoint, (params["prevent_cse"], params["policy"]), [params["jaxpr"]])
     if name == "cond" and params.keys() == {"branches"}:
         return Nest(_switch, (), params["branches"])
-    if name == "while":
+    if (
+        name == "while" and not params["cond_jaxpr"].out_avals[0].shape
+    ):  # `vmap` gives it a test for each lane
         counts = params["cond_nconsts"], params["body_nconsts"]
         return Nest(_while_loop, counts, [params["cond_jaxpr"], params["body_jaxpr"]])
     if name == "scan" and (split := _fixed_and_carried(params)):

@@ -18,6 +18,10 @@ from .stages import DONE, MARGIN, Hessian, Setting, Trials
 from .trials import run_trials
 
 _PATIENCE = 8  # checks for which a fall that only the slopes show keeps a solve going
+_PRODUCTS, _ITERATIONS_PER_PRODUCT = 200, 4  # for a large Hessian: a solve that took long has a hard one
+_PRODUCTS_AT_START = (
+    2000  # a start with no way down is often a saddle, whose negative curvature may be slight
+)
 
 
 def check(oracle: Oracle, request: CheckRequest) -> CheckResult:
@@ -34,8 +38,9 @@ def check(oracle: Oracle, request: CheckRequest) -> CheckResult:
 def _prepare(request: CheckRequest, least: int) -> tuple[Array, Vector, Array]:
     """Return whether `least` evaluations can be had, each variable's size, and the products to allow."""
     size = vec.maximum(abs(request.point.x), request.units)
-    # A start with no way down is often a saddle, whose negative curvature may be slight.
-    products = jnp.where(request.age == 0, 2000, 200 + request.age // 4)
+    products = jnp.where(
+        request.age == 0, _PRODUCTS_AT_START, _PRODUCTS + request.age // _ITERATIONS_PER_PRODUCT
+    )
     if least:
         products = (
             request.budget if vec.size(size) <= LARGEST_DENSE else jnp.minimum(products, request.budget)

@@ -9,6 +9,10 @@ from ..._curvature.hessian.dense import LARGEST_DENSE
 
 _MANY_PRODUCTS = 1500  # once the checks have spent about so many, only halving f counts as headway
 MOST_FAILURES = 3  # checks in a row with no fall in f, after which the solve ends
+# Iterations before the first check, which keep the checks to a small share of a long solve.
+_ALLOWANCE, _ALLOWANCE_PER_VARIABLE, _LARGE_ALLOWANCE = 100, 10, 2000
+_SOONER = 8  # the allowance shrinks by this while checks gain more than iterations, and otherwise doubles
+_TRIALS_COST = 20  # evaluations that a check spends beside its products
 
 
 class Pause:
@@ -33,8 +37,8 @@ class Schedule(NamedTuple):
 
     @classmethod
     def start(cls, value: Array, n: int) -> "Schedule":
-        """The allowance keeps the checks to a small share of a long solve."""
-        allowance, zero = jnp.int32(100 + 10 * n if n <= LARGEST_DENSE else 2000), jnp.int32(0)
+        first = _ALLOWANCE + _ALLOWANCE_PER_VARIABLE * n if n <= LARGEST_DENSE else _LARGE_ALLOWANCE
+        allowance, zero = jnp.int32(first), jnp.int32(0)
         return cls(value, allowance, allowance, zero, zero)
 
     def settled(self, gain: Array, value: Array, sensitivity: Array, eps: float) -> Array:
@@ -52,11 +56,13 @@ class Schedule(NamedTuple):
 
     def outgained(self, before: Array, after: Array, n: int) -> Array:
         """Whether a check that changed f so gained more, for its cost, than the iterations since the last."""
-        evaluations = 20 + min(n, 2 * LARGEST_DENSE)
+        evaluations = _TRIALS_COST + min(n, 2 * LARGEST_DENSE)
         return (before - after) * self.allowance > (self.lowest - before) * evaluations
 
     def after_check(self, lowest: Array, age: Array, outgained: Array, failures: Array) -> "Schedule":
-        allowance = jnp.where(outgained, self.allowance // 8 + 1, jnp.minimum(2 * self.allowance, 2**20))
+        allowance = jnp.where(
+            outgained, self.allowance // _SOONER + 1, jnp.minimum(2 * self.allowance, 2**20)
+        )
         return Schedule(
             jnp.minimum(self.lowest, lowest), age + allowance, allowance, self.checks + 1, failures
         )

@@ -27,9 +27,17 @@ MARGIN = 16  # on each estimate of rounding or noise
 FIRST_EXPLORED = 2.0**-10  # of a variable's size
 _LAST_EXPLORED = 23  # the trial that goes 2¹² times that size
 _LAST_PROBE = 12
-_MOST_MISFIT = (
-    1 / 3
-)  # a probe's least part is half its largest, so a direction with no curvature exceeds this
+_MOST_MISFIT = 1 / 3  # a probe's least part is half its largest, so a flat direction exceeds this
+_WILD_MISFIT = 100  # after three probes, this is no noise that a longer one would overcome
+_NEAR = 0.1  # of a variable's size. Further off, f may have a bump and H may have changed
+_SAME_HEADING = 0.8  # the cosine between Newton steps that follow one valley
+_ROUGH = 8  # times the slopes, for a change in f that no smooth function would make
+# A rejected step shrinks by the usual factor, or by more if f rose steeply or was not finite.
+_SHRINK, _STEEP_SHRINK, _STEEPEST_SHRINK, _OUT_OF_DOMAIN_SHRINK = 0.25, 0.05, 0.03, 0.01
+_STEEP_RISE = 1e4  # times the promised fall
+_SUFFICIENT_FALL = 0.1  # of the promised one
+# A trial grows by the usual factor, or by far more if the last left the gradient unchanged.
+_GROWTH, _BLIND_EXPLORATION_GROWTH, _BLIND_PROBE_GROWTH = 4, 64, 256
 _MOST_BIAS = 1e-5  # in f, as a share of ‖x/D‖²: a gradient may put the minimum about 0.3% of x from f's own
 
 
@@ -110,7 +118,7 @@ def judge_newton(trials: Trials, setting: Setting, read: Reading, eps: float) ->
     if isinstance(setting.hessian, DenseHessian):
         converges = whole & (read.remaining <= 0.5 * trials.remaining)
         # H overstates a curvature near its own rounding, and the steps along that valley are then short.
-        steady = whole & ~falls & (read.heading > 0.8) & (read.remaining <= 2 * trials.remaining)
+        steady = whole & ~falls & (read.heading > _SAME_HEADING) & (read.remaining <= 2 * trials.remaining)
         repeat = (converges | steady) & (read.remaining > eps**2 * trials.extent)
     else:
         # Rounding x blurs the slope at the trial, and can hide that a step along a valley was right.
@@ -119,16 +127,18 @@ def judge_newton(trials: Trials, setting: Setting, read: Reading, eps: float) ->
         steady = repeat = jnp.zeros_like(whole)
     take = falls | ((converges | steady) & _is_level(trials, setting.request, read, eps))
 
-    rough = discord > 8 * jnp.maximum(abs(read.before), abs(read.after))
+    rough = discord > _ROUGH * jnp.maximum(abs(read.before), abs(read.after))
     # Noise stays as the step shrinks; what a biased gradient causes shrinks with it.
     discord = jnp.where(rough, discord, discord / jnp.maximum(trials.length, 1 / MARGIN))
     # A bump can pass for noise once, but hardly at two lengths in a row.
-    plausible = (read.reach <= 0.1) & _may_be_noise(trials, setting.request, rough, eps)
+    plausible = (read.reach <= _NEAR) & _may_be_noise(trials, setting.request, rough, eps)
     noise = jnp.where(plausible, jnp.minimum(discord, trials.last), 0)
     noise = jnp.where(take, 0, jnp.maximum(trials.noise, noise))
 
-    parabola = jnp.clip(-0.5 * read.before / (read.rise - read.before), 0.05, 0.25)
-    shrink = first_of([(~read.trial.finite, 0.01), (rough | (read.rise <= 0), 0.25)], parabola)
+    parabola = jnp.clip(-0.5 * read.before / (read.rise - read.before), _STEEP_SHRINK, _SHRINK)
+    shrink = first_of(
+        [(~read.trial.finite, _OUT_OF_DOMAIN_SHRINK), (rough | (read.rise <= 0), _SHRINK)], parabola
+    )
     new = trials._replace(
         length=jnp.where(take, 1, shrink * trials.length),
         last=jnp.where(take, 0, discord),
@@ -164,19 +174,21 @@ def judge_probe(trials: Trials, setting: Setting, read: Reading, eps: float) -> 
     agrees = read.trial.finite & (read.misfit < _MOST_MISFIT)
     verified = agrees & (trials.last > 0)
     # Near x = 0 the gradient's noise, as in exp(x) − 1, can be far above the rounding of x.
-    rules = [(agrees, 2), (read.after == read.before, 256), (read.reach < eps, eps**-0.25)]
-    growth = first_of(rules, jnp.full_like(trials.length, 4))
+    rules = [(agrees, 2), (read.after == read.before, _BLIND_PROBE_GROWTH), (read.reach < eps, eps**-0.25)]
+    growth = first_of(rules, jnp.full_like(trials.length, _GROWTH))
     # A gradient that rounds to 0 hides its noise, so the first probes may then be far too short.
-    far_off = (read.misfit > 100) & (trials.tried >= 3) & (trials.decrement > 0)
-    hopeless = (read.reach > 0.1) | far_off | (trials.tried >= _LAST_PROBE)
+    far_off = (read.misfit > _WILD_MISFIT) & (trials.tried >= 3) & (trials.decrement > 0)
+    hopeless = (read.reach > _NEAR) | far_off | (trials.tried >= _LAST_PROBE)
     new = trials._replace(length=-growth * trials.length, last=agrees.astype(growth.dtype), verified=verified)
     return Judgement(new, jnp.zeros_like(verified), verified | (hopeless & ~agrees) | ~read.trial.finite)
 
 
 def judge_descent(trials: Trials, setting: Setting, read: Reading, eps: float) -> Judgement:
     promised = 0.5 * trials.length**2
-    take = read.trial.finite & (read.rise < -jnp.maximum(0.1 * promised, trials.resolution(eps)))
-    shrink = jnp.where(read.rise <= 1e4 * promised, 0.25, jnp.full_like(promised, 0.03))
+    take = read.trial.finite & (read.rise < -jnp.maximum(_SUFFICIENT_FALL * promised, trials.resolution(eps)))
+    shrink = jnp.where(
+        read.rise <= _STEEP_RISE * promised, _SHRINK, jnp.full_like(promised, _STEEPEST_SHRINK)
+    )
     new = trials._replace(length=shrink * trials.length, jumped=trials.jumped | take)
     return Judgement(new, take, take | (promised <= trials.tolerance(eps)))
 
@@ -187,7 +199,7 @@ def judge_exploration(trials: Trials, setting: Setting, read: Reading, eps: floa
     take, rises = read.trial.finite & (read.rise < -clear), ~read.trial.finite | (read.rise > clear)
     second = trials.length < 0
     # A slope that f cannot show and that has not changed means that the variable's size was far too small.
-    growth = jnp.where((read.after == read.before) & (read.before != 0), 64, 4)
+    growth = jnp.where((read.after == read.before) & (read.before != 0), _BLIND_EXPLORATION_GROWTH, _GROWTH)
     new = trials._replace(
         length=jnp.where(second, -growth * trials.length, -trials.length),
         last=rises.astype(clear.dtype),

@@ -34,6 +34,8 @@ from .stages import (
 
 _MOST_TRIALS = 30  # in one stage
 _PROBE_LENGTH = 8  # Newton steps. Towards an asymptote or a flat minimum, H changes within so many
+_TOWARDS_ORIGIN = 0.9  # a Newton step that leaves less of x than this may be heading for 0
+_AWAY_FROM_ZERO = 0.01  # of a variable's size
 
 
 def run_trials(oracle: Oracle, setting: Setting, wanted: Array) -> Trials:
@@ -90,7 +92,7 @@ def _next_stage(trials: Trials, setting: Setting, ended: Array, eps: float) -> T
     close = trials.decrement <= trials.tolerance(eps)
     flat = request.may_end_flat(vec.size(point.x)) & trials.is_stationary(hessian, eps)
     applies = {
-        ORIGIN: landing < 0.9 * here,
+        ORIGIN: landing < _TOWARDS_ORIGIN * here,
         NEWTON: (trials.remaining > 0) & (request.polishes | ~close),
         PROBE: hessian.definite & close,
         DESCEND: hessian.indefinite,
@@ -125,7 +127,7 @@ def _ask(trials: Trials, setting: Setting, mask: Vector | None) -> Vector:
     step = jnp.where(uphill, -trials.length, trials.length) * restrict(direction, mask)
     # A parameter on a plateau, such as a rate that is far too high, leaves it at a fraction of its size.
     share = -step / x
-    inward = (stage == EXPLORE) & (share > 0) & (abs(x) >= 0.01 * setting.size)
+    inward = (stage == EXPLORE) & (share > 0) & (abs(x) >= _AWAY_FROM_ZERO * setting.size)
     return vec.where(stage == ORIGIN, 0, vec.where(inward, x / (1 + share), x + step))
 
 

@@ -18,9 +18,8 @@ def _names(text: str) -> frozenset[str]:
 ELEMENTWISE = _names(
     """abs add add_any and atan2 bitcast_convert_type ceil clamp convert_element_type copy cos div eq erf exp
     exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not
-    optimization_barrier or pow pvary
-    rem round rsqrt select_n shift_left shift_right_logical sign sin sqrt square
-    stop_gradient sub tan tanh xor"""
+    optimization_barrier or pow pvary rem round rsqrt select_n shift_left shift_right_logical sign sin sqrt
+    square stop_gradient sub tan tanh xor"""
 )
 REDUCTIONS = _names("reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum")
 REARRANGEMENTS = _names(

@@ -41,11 +41,17 @@ def _replacement(equation: Any) -> tuple[Any, int] | None:
     if equation.primitive.name == "custom_vmap_call":  # this code never meets `vmap`
         return params["call"], 0
     body = called(equation)
-    if body is not None and params.get("name") == OBJECTIVE:  # all of it, or else it is left to XLA
-        operations = graph_of(body, _replacement).operations
-        if not all(map(_fits, operations)) or _count(operations) > _LONGEST_OBJECTIVE:
-            return None
-    return None if body is None else (body, 0)
+    if body is None or (params.get("name") == OBJECTIVE and not holds(body)):  # it is then left to XLA
+        return None
+    return body, 0
+
+
+def holds(objective: Any) -> bool:
+    """Whether a kernel can take in all of an objective's jaxpr."""
+    if not xla.makes_kernels() or len(objective.eqns) > 2 * _LONGEST_OBJECTIVE:
+        return False
+    operations = graph_of(objective, _replacement).operations
+    return all(map(_fits, operations)) and _count(operations) <= _LONGEST_OBJECTIVE
 
 
 def _count(operations: Sequence[Operation]) -> int:

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 from jax import lax
 
-from ..._arrays.control import on_one_device
 from ..._inputs import modes
 from ..._inputs.objective import Objective
 from . import kernels, xla
@@ -36,7 +35,7 @@ def sealed(solve: Solve, objective: Objective | None = None, rule: Callable[...,
 
 
 def _with_cpu_kernels(solve: Solve) -> Solve:
-    if not (xla.makes_kernels() and on_one_device()):  # a kernel cannot hold communication
+    if not xla.makes_kernels():
         return solve
 
     def by_platform(inputs: Any) -> Any:

@@ -8,7 +8,7 @@ import jax
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from ..._arrays.control import inside_shard_map
+from ..._arrays.control import inside_shard_map, on_one_device
 
 _RELEASE = jax.__version_info__[:2]
 
@@ -18,7 +18,9 @@ REORDERS_SUMS = _RELEASE < (0, 12)  # within a kernel, so that a running sum is 
 def makes_kernels() -> bool:
     """Later releases get plain code. So does a user who sends more operations to XLA's libraries."""
     flags = os.environ.get("XLA_FLAGS", "")
-    return _RELEASE <= (0, 12) and not any(library in flags for library in ("ynn", "xnn", "onednn"))
+    if _RELEASE > (0, 12) or any(library in flags for library in ("ynn", "xnn", "onednn")):
+        return False
+    return on_one_device()  # a kernel cannot hold communication
 
 
 def as_one_kernel(function: Callable[[Sequence[Any]], Sequence[Array]], inputs: Sequence[Any]) -> list[Array]:

@@ -1,0 +1,65 @@
+"""Share an eager batch among a CPU's cores. XLA runs one program's loops on one core."""
+
+import os
+import weakref
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._inputs.tracing.jaxprs import nested
+
+_LEAST_SHARE = 2048  # variables, over a thread's problems. Fewer are solved before it has started
+
+
+def share_size(count: int, variables: int) -> int:
+    """Return how many problems each thread should take."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return -(-count // max(1, min(cores, count, count * variables // _LEAST_SHARE)))
+
+
+def on_one_cpu(inputs: Any) -> Any:
+    """Return the inputs as JAX arrays, or None if they are traced or lie on any other device."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((inputs, jnp.zeros(())))):
+        return None
+    inputs = jax.device_put(inputs)
+    devices = {device for leaf in jax.tree.leaves(inputs) for device in leaf.devices()}
+    return inputs if [device.platform for device in devices] == ["cpu"] else None
+
+
+def in_shares(solve: Any, inputs: Any, count: int, size: int) -> Any:
+    """Join the results of the jitted `solve(inputs, first)`, which solves `size` problems from `first` on.
+
+    Return None if it calls the host, whose code may not be safe in threads.
+    """
+    firsts = [np.int32(min(first, count - size)) for first in range(0, count, size)]
+    traced = solve.trace(inputs, firsts[0])
+    if _calls_host(traced.jaxpr):
+        return None
+    run: Callable[..., Any] = traced.lower().compile()  # here, since JAX's settings belong to a thread
+    with ThreadPoolExecutor(len(firsts)) as pool:
+        shares = pool.map(lambda first: jax.block_until_ready(run(inputs, first)), jax.device_put(firsts))
+        return _joined(list(shares), count)
+
+
+_known: Any = weakref.WeakKeyDictionary()
+
+
+def _calls_host(jaxpr: Any) -> bool:
+    if jaxpr not in _known:
+        names = (equation.primitive.name for equation in nested(jaxpr.eqns))
+        _known[jaxpr] = bool(jaxpr.effects) or any("callback" in name for name in names)
+    return bool(_known[jaxpr])
+
+
+@jax.jit(static_argnums=1)
+def _joined(shares: list[Any], count: int) -> Any:
+    """The last share may repeat the end of the one before."""
+
+    def join(*parts: jax.Array) -> jax.Array:
+        return jnp.concatenate([*parts[:-1], parts[-1][len(parts) * len(parts[-1]) - count :]])
+
+    return jax.tree.map(join, *shares)
