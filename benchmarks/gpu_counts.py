@@ -3,13 +3,24 @@
 These are counts, not speeds.
 """
 
+import argparse
 import math
 import os
 import re
 from collections import Counter
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 
+import jax
+from jax.experimental import topologies
+
+import jaxdqn
+
+from . import peers, report
+from .batches import BUDGET, TIMES, decay_misfit, rosenbrock
 
 GTOL = 1e-4
 _H100_LIMITS = {  # as NVIDIA publishes them

@@ -1,6 +1,5 @@
 """The rewritten programs compute what JAX's own do, and XLA accepts them."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np
