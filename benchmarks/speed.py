@@ -19,6 +19,9 @@ from . import peers, report
 from .batches import rosenbrock
 
 BUDGET = 3000
+# The vectors that an iteration must read or write. Each of AADQN's three evaluations does both to x, g and d, and
+# reads B. L-BFGS reads its 12 of history twice and writes 2, and does both to x, g, d and the 2 of its diagonal.
+LEAST_PASSES = {"aadqn": 3 * 7, "diagonal-lbfgs": 24 + 2 + 10}
 
 
 def rotated_quadratic(n: int) -> tuple[Callable[[Array], Array], Array]:
@@ -35,25 +38,25 @@ def run_times() -> Iterator[list[Any]]:
         ("LIARWHD, n = 1e6", liarwhd.fun, liarwhd.x0, 1e-4, np.inf, ("auto",)),
         ("Rotated quadratic, n = 500", *rotated_quadratic(500), 1e-6, np.inf, ("auto",)),
     ]:
-        peer = report.timed(peers.optax_lbfgs(fun, BUDGET, order), x0, gtol, seconds=3)
+        peer = report.timed(peers.optax_lbfgs(fun, BUDGET, order), x0, gtol, seconds=6)
         for method in methods:
-            run = report.timed(peers.ours(fun, BUDGET, order, method), x0, gtol, seconds=3)
+            run = report.timed(peers.ours(fun, BUDGET, order, method), x0, gtol, seconds=6)
             assert run.output.claimed and peer.output.claimed
             times = (f"{report.milliseconds(each.seconds)} ({each.output.nfev})" for each in (run, peer))
             yield [name, method, *times, f"{peer.seconds / run.seconds:.1f}x"]
 
 
 def first_call(make: Callable[..., peers.Solve], fun: Callable[..., Array], x0: Any) -> float:
-    def once() -> float:
-        jax.clear_caches()
-        return report.timed(make(lambda x: fun(x), 20), x0, 1e-6, seconds=1e-9).first_call
-
-    return min(once() for _ in range(2))
+    jax.clear_caches()
+    return report.timed(make(lambda x: fun(x), 20), x0, 1e-6, seconds=1e-9).first_call
 
 
 def first_calls() -> Iterator[list[Any]]:
     def by_default(fun: Callable[..., Array], budget: int) -> peers.Solve:
         return lambda x0, gtol: jaxdqn.minimize(fun, x0, maxfev=budget).x
+
+    def alone(fun: Callable[..., Array], budget: int) -> peers.Solve:
+        return lambda x0, gtol: jax.value_and_grad(fun)(x0)
 
     def over_leaves(tree: list[Array]) -> Array:
         return sum(jnp.sum((leaf - index) ** 2) for index, leaf in enumerate(tree))
@@ -64,9 +67,19 @@ def first_calls() -> Iterator[list[Any]]:
         ("20 leaves of 20", over_leaves, [jnp.zeros(20)] * 20),
         ("200 leaves of 20", over_leaves, [jnp.zeros(20)] * 200),
     ]:
-        makers = (peers.ours, by_default, functools.partial(peers.ours, method="aadqn"), peers.optax_lbfgs)
-        *seconds, peer = (first_call(make, fun, x0) for make in makers)
-        yield [name, *(f"{each:.2f} ({each / peer:.2f}x)" for each in seconds), f"{peer:.2f}"]
+        makers = (
+            peers.ours,
+            by_default,
+            functools.partial(peers.ours, method="aadqn"),
+            peers.optax_lbfgs,
+            alone,
+        )
+        # Taking turns, so that a slow spell of the machine does not fall on one of them.
+        repeats = 1 if len(jax.tree.leaves(x0)) > 100 else 3
+        *seconds, peer, least = np.min(
+            [[first_call(make, fun, x0) for make in makers] for _ in range(repeats)], axis=0
+        )
+        yield [name, *(f"{each:.2f} ({each / peer:.2f}x)" for each in seconds), f"{peer:.2f}", f"{least:.2f}"]
 
 
 def median_seconds(function: Callable[[], Any], repeats: int) -> float:
@@ -148,23 +161,36 @@ def copy_seconds(n: int) -> float:
 
 
 def scaling() -> Iterator[list[Any]]:
-    floor = copy_seconds(10**7)
-    for method in ("aadqn", "diagonal-lbfgs"):
+    one_pass = copy_seconds(10**7) / 2
+    for method, passes in LEAST_PASSES.items():
         (small, _), (large, vectors) = per_iteration(method, 10**6), per_iteration(method, 10**7)
         times = map(report.milliseconds, (small, large))
-        yield [method, *times, f"{large / small:.1f}x", f"{large / floor:.0f}", f"{vectors:.1f}"]
+        yield [
+            method,
+            *times,
+            f"{large / small:.1f}x",
+            f"{large / (passes * one_pass):.1f}",
+            f"{vectors:.1f}",
+        ]
 
 
 def main() -> None:
     report.start()
     header = ["Problem", "Method", "ms (evaluations)", "optax.lbfgs", "Speed-up"]
     report.table("Run time", header, run_times())
-    header = ["Problem", "auto, with gtol", "auto, default test", "aadqn, with gtol", "optax.lbfgs"]
+    header = [
+        "Problem",
+        "auto, with gtol",
+        "auto, default test",
+        "aadqn, with gtol",
+        "optax.lbfgs",
+        "f and g alone",
+    ]
     report.table("First call, in seconds", header, first_calls())
     header = ["Objective", "Beyond a jitted call, ms", "One trace with its gradient, ms", "Ratio"]
     report.table("A warm eager call", header, eager_calls())
     report.table("A sweep of fresh functions", ["Calls", "Compilations", "ms a call", "Resident MB"], sweep())
-    header = ["Method", "ms at 1e6", "ms at 1e7", "Growth", "Array copies' time", "Peak vectors"]
+    header = ["Method", "ms at 1e6", "ms at 1e7", "Growth", "Times the floor", "Peak vectors"]
     report.table("One iteration on TRIDIA, with the objective", header, scaling())
 
 

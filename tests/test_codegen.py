@@ -61,6 +61,15 @@ FUNCTIONS = {
     "a scan": lambda x, m: lax.scan(lambda total, row: (total + row @ x, total), x[0], m),
     "other types": lambda x, m: (abs(x * 1j + 1), x.astype("float16").astype(x.dtype), x[:0].sum()),
     "rules": lambda x, m: jax.grad(lambda x: jax.nn.logsumexp(jax.nn.softplus(m @ x)))(x),
+    "functions": lambda x, m: [
+        *(function(x) for function in (lax.ceil, lax.cos, lax.erf, lax.exp2, lax.expm1, lax.floor)),
+        *(function(x) for function in (lax.logistic, lax.round, lax.sign, lax.tanh)),
+        *(function(abs(x) + 1) for function in (lax.log1p, lax.rsqrt, lambda x: lax.tan(1 / x))),
+        *(function(abs(m), x[:1, None]) for function in (lax.atan2, lax.pow, lax.rem, lax.min)),
+        lax.clamp(x[0], m, x[0] + 1),
+        jnp.sum(m, axis=()),
+        (jnp.int32(9 * x) << 2 ^ 5) // 3,
+    ],
     "inputs that fold away": lambda x, m: (jnp.where(True, x, m[0]) + 1, jnp.exp(x) * 2 + 0 * m.size),
 }
 
@@ -88,7 +97,8 @@ def test_kernels_compute_the_same(n, dtype):
     expected, tolerance = jax.jit(every_function)((x, m)), 300 * np.finfo(dtype).eps
     assert_alike(jax.jit(sealed(every_function))((x, m)), expected, tolerance)
     if n == 5:
-        assert_alike(jax.jit(lambda: sealed(every_function)((x, m)))(), expected, tolerance)
+        with_constants = jax.jit(lambda x: sealed(lambda m: every_function((x, m)))(m))
+        assert_alike(jax.jit(lambda: with_constants(x))(), expected, tolerance)
 
 
 @pytest.mark.parametrize("n", [5, 40])

@@ -7,8 +7,9 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
-from support import METHODS, ROOT, bowl, environment, run_python
+from support import METHODS, ROOT, bowl, close, environment, run_python
 
 import jaxdqn
 
@@ -84,3 +85,10 @@ def test_lowers_for_accelerators_with_no_callback_and_no_float64(name):
 @pytest.mark.parametrize("method", ["bfgs", "aadqn"])
 def test_a_float32_solve_has_no_float64_under_x64(method):
     assert "f64[" not in jax.jit(SOLVES[method]).lower(jnp.zeros(30, "float32")).compile().as_text()
+
+
+def test_a_mesh_of_one_device():
+    mesh = jax.make_mesh((1,), ("devices",), axis_types=(jax.sharding.AxisType.Explicit,))
+    starts = jax.device_put(jnp.zeros((2, 3)), jax.NamedSharding(mesh, jax.P("devices")))
+    with jax.set_mesh(mesh):
+        close(jax.vmap(lambda x: jaxdqn.minimize(bowl, x, gtol=1e-9).x)(starts), np.ones((2, 3)), 1e-8)

@@ -56,11 +56,11 @@ def minimize_batch(
     """Give the results of `vmap(minimize)`, faster and in bounded memory.
 
     A fixed number of lanes work through the batch, and a lane that finishes takes the next problem.
-    If the inputs are sharded, each device works through its own share.
+    If the inputs are sharded, each device works through its own share. So does each core of a CPU, outside `jit`.
 
     Args:
         in_axes: the batch axes of `(x0, *args)`, as in `jax.vmap`; None for an input that all share.
-        lanes: how many problems run at once on each device. None suits the back end and the size.
+        lanes: how many problems run at once on each device. None suits the device and the size.
         keep_state: return `res.state`, which is far larger than `res.x`.
 
     The other arguments are those of `minimize`. A tolerance, a budget, `mask` or `state` may be shared,

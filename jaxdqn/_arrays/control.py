@@ -32,7 +32,13 @@ def when(flag: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
 
 
 def repeat_while(unfinished: Callable[[Tree], Array], change: Callable[[Tree], Tree], tree: Tree) -> Tree:
-    return lax.while_loop(unfinished, _keeping_types(change), tree)
+    return lax.while_loop(unfinished, _keeping_types(change), jax.tree.map(_on_the_mesh, tree))
+
+
+def _on_the_mesh(leaf: Array) -> Array:
+    """A constant has no mesh, and `vmap` over a sharded axis would fail once a loop gave it lanes."""
+    lacks_mesh = jax.sharding.get_abstract_mesh().explicit_axes and jax.typeof(leaf).sharding.mesh.empty
+    return jax.reshard(leaf, jax.P()) if lacks_mesh else leaf
 
 
 def _keeping_types(change: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -102,4 +108,4 @@ def inside_shard_map() -> bool:
 def on_one_device() -> bool:
     """Whether no array can be sharded."""
     mesh = jax.sharding.get_abstract_mesh()
-    return jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)
+    return jax.device_count() == 1 if mesh.empty else mesh.are_all_axes_manual

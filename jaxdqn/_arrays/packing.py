@@ -1,16 +1,14 @@
-"""Carry a pytree's scalars in a few short arrays.
+"""Carry a pytree's scalars in one array for each type.
 
-XLA compiles and launches one kernel for each array that a loop or branch returns, however small. A
-solver has dozens of scalars, which would cost more than its vectors do on a small problem.
+A solver has dozens. Apart, each costs a launch on an accelerator, and a transfer to and from the host.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-
-_WIDTH = 8  # the CPU back end fuses no wider a concatenation
 
 Packed = tuple[list[Array], list[Array | None]]
 
@@ -18,19 +16,14 @@ Packed = tuple[list[Array], list[Array | None]]
 class Packing:
     """Converts pytrees shaped like `example` to and from their packed form."""
 
-    def __init__(self, example: Any, width: int | None = _WIDTH) -> None:
+    def __init__(self, example: Any) -> None:
         leaves, self._structure = jax.tree.flatten(example)
         self._dtypes = [leaf.dtype for leaf in leaves]
         by_type: dict[Any, list[int]] = {}
         for index, leaf in enumerate(leaves):
             if leaf.ndim == 0 and leaf.dtype in ("bool", "int32", "float32", "float64"):
                 by_type.setdefault(jnp.dtype("int32") if leaf.dtype == bool else leaf.dtype, []).append(index)
-        self._groups = [
-            (dtype, indices[start : start + (width or len(indices))])
-            for dtype, indices in by_type.items()
-            if len(indices) > 1
-            for start in range(0, len(indices), width or len(indices))
-        ]
+        self._groups = [(dtype, indices) for dtype, indices in by_type.items() if len(indices) > 1]
 
     def pack(self, tree: Any) -> Packed:
         leaves, arrays = list[Any](jax.tree.leaves(tree)), []
@@ -50,3 +43,20 @@ class Packing:
                 entry = lax.index_in_dim(array, position, keepdims=False)
                 leaves[index] = lax.convert_element_type(entry, self._dtypes[index])
         return jax.tree.unflatten(self._structure, leaves)
+
+
+def repeat_in_groups(
+    unfinished: Callable[[Any], Array], change: Callable[[Any], Any], tree: Any, size: int
+) -> Any:
+    """A `while_loop` that tests its condition, which waits for the host, only after every `size` steps."""
+    packing = Packing(tree)
+
+    def step(_: Array, packed: Packed) -> Packed:
+        return packing.pack(change(packing.unpack(packed)))
+
+    end = lax.while_loop(
+        lambda packed: unfinished(packing.unpack(packed)),
+        lambda packed: lax.fori_loop(0, size, step, packed),
+        packing.pack(tree),
+    )
+    return packing.unpack(end)

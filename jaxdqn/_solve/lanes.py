@@ -44,7 +44,7 @@ def solve_one(task: Task, problem: ProblemData) -> Solved:
         return solve_all(task, functools.partial(batch.pick, problems), count, None, keep_state=True)
 
     # A queue would gather a sharded batch, and would reorder what the host sees.
-    may_queue = not (jax.device_count() > 1 or inside_shard_map() or task.is_watched)
+    may_queue = on_one_device() and not (inside_shard_map() or task.is_watched)
     solved: Solved = sealed(alone, task.objective, together if may_queue else None)(constant(problem))
     return solved
 

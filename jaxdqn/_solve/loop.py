@@ -5,14 +5,13 @@ Every step leaves alone a run that it does not apply to, so `vmap` lanes can sha
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._arrays.control import any_lane, repeat_while, sum_lanes
-from .._arrays.packing import Packed, Packing
+from .._arrays.packing import repeat_in_groups
 from .._curvature.hessian.oracle import Oracle
 from . import outer
 from .check.check import check
@@ -37,26 +36,13 @@ class Loops:
         return repeat_while(lambda run: any_lane(run.paused | unfinished(run)), one_round, run)
 
     def _iterate(self, goes_on: Callable[[Run], Array], run: Run) -> Run:
-        """On an accelerator each test of a loop waits for the host, and each array costs a launch."""
         if (trips := self.trips_per_test) is None:
             return repeat_while(goes_on, self._trip, run)
-        trip, packing = jax.jit(self._trip), Packing(run, width=None)
-
-        def several_trips(packed: Packed) -> Packed:
-            stepped: Packed = lax.fori_loop(
-                0, trips, lambda _, old: packing.pack(trip(packing.unpack(old))), packed
-            )
-            return stepped
-
-        def on_accelerator(run: Run) -> Any:
-            return packing.unpack(
-                lax.while_loop(
-                    lambda packed: goes_on(packing.unpack(packed)), several_trips, packing.pack(run)
-                )
-            )
-
+        trip = jax.jit(self._trip)  # traced once for both
         ended: Run = lax.platform_dependent(
-            run, cpu=lambda run: repeat_while(goes_on, trip, run), default=on_accelerator
+            run,
+            cpu=lambda run: repeat_while(goes_on, trip, run),
+            default=lambda run: repeat_in_groups(goes_on, trip, run, trips),
         )
         return ended
 

@@ -37,6 +37,10 @@ class Value:
     aval: Any
     constant: Any = None  # or the cheap operation that makes it from constants, anew wherever it is used
 
+    @property
+    def is_literal(self) -> bool:
+        return self.constant is not None and not isinstance(self.constant, jax.core.Tracer)
+
 
 class Graph(NamedTuple):
     inputs: list[Value]
@@ -112,7 +116,7 @@ def _inline(
         results = [Value(variable.aval) for variable in equation.outvars]
         if inner := replacement(equation):
             results = _inline(inner[0], operands[inner[1] :], replacement, operations)
-        elif name in _CHEAP and all(each.constant is not None for each in operands):
+        elif name in _CHEAP and all(each.is_literal for each in operands):
             results[0].constant = Operation(equation, operands, [], [])
         else:
             nest = nest_of(equation, drop_rules=False) if name in ("while", "cond") else None

@@ -63,7 +63,9 @@ def _fits(operation: Operation) -> bool:
     name, avals = operation.name, [value.aval for value in (*operation.inputs, *operation.outputs)]
     if operation.equation.effects or any(getattr(aval, "dtype", None) not in _TYPES for aval in avals):
         return False
-    if not all(0 < aval.size <= _LARGEST_ARRAY for aval in avals):
+    if getattr(operation.equation.ctx, "compute_type", None) or not all(
+        0 < aval.size <= _LARGEST_ARRAY for aval in avals
+    ):
         return False
     if operation.bodies:
         inner = [each for body in operation.bodies for each in body.operations]
@@ -80,7 +82,10 @@ def _fits(operation: Operation) -> bool:
 
 
 def _runs(operations: Sequence[Operation]) -> list[tuple[bool, list[Operation]]]:
-    """Gather the operations that fit into as few runs as may be. The others keep their order."""
+    """Gather the operations that fit into as few runs as may be. The others keep their order.
+
+    Stages alternate: those that fit are even.
+    """
     stages: dict[int, list[Operation]] = collections.defaultdict(list)
     stage_of: dict[Value, int] = {}
     last_unfit = 1
@@ -115,43 +120,50 @@ def _in_runs(graph: Graph, inputs: Sequence[Any]) -> list[Any]:
     last_read = {value: index for index, (_, run) in enumerate(runs) for each in run for value in each.inputs}
     last_read.update(dict.fromkeys(graph.outputs, len(runs)))
     for index, (fits, run) in enumerate(runs):
-        if fits and _count(run) >= _FEWEST_OPERATIONS:
-            read = dict.fromkeys(value for each in run for value in each.inputs)
-            given = [value for value in read if value in values and value.constant is None]
-            wanted = [value for each in run for value in each.outputs if last_read.get(value, 0) > index]
-            kernel = functools.partial(_in_kernel, Graph(given, run, wanted))
-            values.store(wanted, xla.as_one_kernel(kernel, values.read(given)))
+        if not fits or _count(run) < _FEWEST_OPERATIONS:
+            for operation in run:
+                values.store(operation.outputs, _apply_outside(operation, values.read(operation.inputs)))
             continue
-        for operation in run:
-            operands = values.read(operation.inputs)
-            if operation.name == "optimization_barrier":
-                results: Sequence[Any] = list(map(xla.computed_once, operands))
-            else:
-                results = operation.apply(
-                    operands, [functools.partial(_in_runs, b) for b in operation.bodies]
-                )
-            values.store(operation.outputs, results)
+        made = dict.fromkeys(value for each in run for value in each.outputs)
+        read = dict.fromkeys(value for each in run for value in each.inputs)
+        given = [value for value in read if value not in made and not value.is_literal]
+        wanted = [value for value in made if last_read.get(value, 0) > index]
+        kernel = functools.partial(_in_kernel, Graph(given, run, wanted))
+        values.store(wanted, xla.as_one_kernel(kernel, values.read(given)))
     return values.read(graph.outputs)
+
+
+def _apply_outside(operation: Operation, inputs: Sequence[Any]) -> Sequence[Any]:
+    if operation.name == "optimization_barrier":  # which the CPU back end drops before it fuses
+        return list(map(xla.computed_once, inputs))
+    return operation.apply(inputs, [functools.partial(_in_runs, body) for body in operation.bodies])
 
 
 def _in_kernel(graph: Graph, inputs: Sequence[Any]) -> list[Any]:
-    values = Values(graph, inputs)
+    values, stored = Values(graph, inputs), _worth_storing(graph)
+    for operation in graph.operations:
+        results = _apply(operation, values.read(operation.inputs))
+        for value, result in zip(operation.outputs, results, strict=True):
+            values[value] = xla.computed_once(result) if value in stored else result
+    return values.read(graph.outputs)
+
+
+def _worth_storing(graph: Graph) -> set[Value]:
+    """Return the values for whose users XLA would each repeat much work."""
     users = collections.Counter(value for each in graph.operations for value in set(each.inputs))
     users.update(graph.outputs)
-    work: dict[Value, int] = {}  # the operations that XLA would repeat for each user
+    stored, repeated = set(), dict[Value, int]()
     for operation in graph.operations:
-        results, name = list(_apply(operation, values.read(operation.inputs))), operation.name
-        behind = sum(work.get(value, 0) for value in set(operation.inputs)) + (name not in _FREE)
-        for index, value in enumerate(operation.outputs):
-            shared = users[value] > 1
-            if name == "optimization_barrier" or (
-                shared and behind >= _MOST_REPEATED and name not in _NEVER_REPEATED
-            ):
-                results[index] = xla.computed_once(results[index])
-            elif not (shared and name in _NEVER_REPEATED):
-                work[value] = behind
-        values.store(operation.outputs, results)
-    return values.read(graph.outputs)
+        name = operation.name
+        behind = sum(repeated.get(value, 0) for value in set(operation.inputs)) + (name not in _FREE)
+        for value in operation.outputs:
+            if users[value] > 1 and name in _NEVER_REPEATED:
+                continue
+            if name == "optimization_barrier" or (users[value] > 1 and behind >= _MOST_REPEATED):
+                stored.add(value)
+            else:
+                repeated[value] = behind
+    return stored
 
 
 def _apply(operation: Operation, inputs: Sequence[Any]) -> Sequence[Any]:

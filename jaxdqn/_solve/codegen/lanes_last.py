@@ -22,6 +22,8 @@ _LONG_AXIS = 32  # an objective with so long an axis vectorises along it, and it
 _MOST_MULTIPLICATIONS = 4096  # in a product that is written out as a sum
 # These name their axes from the front, so a further last axis needs no change.
 _BY_AXIS = REDUCTIONS | {"concatenate", "optimization_barrier", "rev", "split", "squeeze", "stack", "unstack"}
+# Any inputs beyond so many are indices or a fill value, which the lanes must share.
+_OPERANDS = {"pad": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
 
 
 @jax.tree_util.register_dataclass
@@ -148,47 +150,48 @@ class _Lanes:
         return loop.apply(inputs[:fixed] + start, bodies)
 
     def _by_rule(self, operation: Operation, inputs: list[Any]) -> Sequence[Array] | None:
+        """Return None if the operation is better left to `vmap`."""
         name, params, values = operation.name, operation.equation.params, operation.inputs
-        shape = operation.outputs[0].aval.shape if operation.outputs else ()
-        if (
-            name in ELEMENTWISE
-            and name not in _BY_AXIS
-            and all(each.aval.ndim in (0, len(shape)) for each in values)
-            and max(each.aval.ndim for each in values) == len(shape)
-        ):
-            spreads = name in ("select_n", "clamp")  # the others take a scalar as it is
-            return operation.apply(
-                [
-                    self.last(held, value, shape)
-                    if isinstance(held, _Mapped) or value.aval.ndim or spreads
-                    else held
-                    for held, value in zip(inputs, values, strict=True)
-                ]
-            )
-        # Any inputs beyond these are indices or fill values, which the lanes must share.
-        count = {
-            "reduce": len(operation.outputs),
-            "pad": 1,
-            "dynamic_slice": 1,
-            "dynamic_update_slice": 2,
-        }.get(name, len(inputs))
-        rest = inputs[count:]
-        known = name in _BY_AXIS or name in _RULES
+        if name in ELEMENTWISE and name not in _BY_AXIS:
+            return self._elementwise(operation, inputs)
         if name == "dot_general":
-            same_type = len({value.aval.dtype for value in (*values, *operation.outputs)}) == 1
-            known = same_type and multiplications(operation.equation) <= _MOST_MULTIPLICATIONS
-        if (
-            not known
-            or any(isinstance(each, _Mapped) for each in rest)
-            or (name == "reshape" and params["dimensions"])
+            return self._product(operation, inputs)
+        count = len(operation.outputs) if name == "reduce" else _OPERANDS.get(name, len(inputs))
+        shared = not any(isinstance(each, _Mapped) for each in inputs[count:])
+        if not (shared and (name in _BY_AXIS or name in _RULES)) or (
+            name == "reshape" and params["dimensions"]
         ):
             return None
-        arrays = list(map(self.last, inputs[:count], values))
-        if name == "dot_general":
-            return [jnp.sum(*sums.terms_of(operation, arrays, self.count), dtype=arrays[0].dtype)]
-        if name in _RULES:
-            return [_RULES[name](params, (*operation.outputs[0].aval.shape, self.count), *arrays, *rest)]
-        return operation.apply(arrays + rest)
+        arrays = [*map(self.last, inputs[:count], values), *inputs[count:]]
+        if name in _BY_AXIS:
+            return operation.apply(arrays)
+        return [_RULES[name](params, (*operation.outputs[0].aval.shape, self.count), *arrays)]
+
+    def _elementwise(self, operation: Operation, inputs: list[Any]) -> Sequence[Array] | None:
+        shape = operation.outputs[0].aval.shape
+        if max(value.aval.ndim for value in operation.inputs) != len(shape):  # a cast to another width
+            return None
+
+        def spread(held: Any, value: Value) -> Any:
+            is_scalar = not (isinstance(held, _Mapped) or value.aval.ndim)
+            return (
+                held
+                if is_scalar and operation.name not in ("clamp", "select_n")
+                else self.last(held, value, shape)
+            )
+
+        return operation.apply(list(map(spread, inputs, operation.inputs)))
+
+    def _product(self, operation: Operation, inputs: list[Any]) -> Sequence[Array] | None:
+        types = {value.aval.dtype for value in (*operation.inputs, *operation.outputs)}
+        if (
+            len(types) > 1
+            or types == {jnp.dtype(bool)}
+            or multiplications(operation.equation) > _MOST_MULTIPLICATIONS
+        ):
+            return None
+        terms, axes = sums.terms_of(operation, list(map(self.last, inputs, operation.inputs)), self.count)
+        return [jnp.sum(terms, axes, terms.dtype)]
 
 
 def _broadcast(params: Any, shape: tuple[int, ...], array: Array) -> Array:
