@@ -19,8 +19,8 @@ from . import peers, report
 from .batches import rosenbrock
 
 BUDGET = 3000
-# The vectors that an iteration must read or write. Each of AADQN's three evaluations does both to x, g and d, and
-# reads B. L-BFGS reads its 12 of history twice and writes 2, and does both to x, g, d and the 2 of its diagonal.
+# The vectors that an iteration must read or write. Each of AADQN's three evaluations does both to x, g and d,
+# and reads B. L-BFGS reads its 12 of history twice, writes 2, and does both to x, g, d and its diagonal's 2.
 LEAST_PASSES = {"aadqn": 3 * 7, "diagonal-lbfgs": 24 + 2 + 10}
 
 

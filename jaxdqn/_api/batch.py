@@ -56,7 +56,8 @@ def minimize_batch(
     """Give the results of `vmap(minimize)`, faster and in bounded memory.
 
     A fixed number of lanes work through the batch, and a lane that finishes takes the next problem.
-    If the inputs are sharded, each device works through its own share. So does each core of a CPU, outside `jit`.
+    If the inputs are sharded, each device works through its own share. Outside `jit`, so does each
+    core of a CPU.
 
     Args:
         in_axes: the batch axes of `(x0, *args)`, as in `jax.vmap`; None for an input that all share.

@@ -28,10 +28,7 @@ class Packing:
     def pack(self, tree: Any) -> Packed:
         leaves, arrays = list[Any](jax.tree.leaves(tree)), []
         for dtype, indices in self._groups:
-            entries = [
-                lax.broadcast(lax.convert_element_type(leaves[index], dtype), (1,)) for index in indices
-            ]
-            arrays.append(lax.concatenate(entries, 0))
+            arrays.append(jnp.stack([leaves[index] for index in indices], dtype=dtype))
             for index in indices:
                 leaves[index] = None
         return arrays, leaves
@@ -39,9 +36,8 @@ class Packing:
     def unpack(self, packed: Packed) -> Any:
         leaves = list(packed[1])
         for array, (_, indices) in zip(packed[0], self._groups, strict=True):
-            for position, index in enumerate(indices):
-                entry = lax.index_in_dim(array, position, keepdims=False)
-                leaves[index] = lax.convert_element_type(entry, self._dtypes[index])
+            for index, entry in zip(indices, jnp.unstack(array), strict=True):
+                leaves[index] = entry if entry.dtype == self._dtypes[index] else entry != 0
         return jax.tree.unflatten(self._structure, leaves)
 
 

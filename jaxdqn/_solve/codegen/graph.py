@@ -19,7 +19,7 @@ ELEMENTWISE = _names(
     """abs add add_any and atan2 bitcast_convert_type ceil clamp convert_element_type copy cos div eq erf exp
     exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not
     optimization_barrier or pow pvary rem round rsqrt select_n shift_left shift_right_logical sign sin sqrt
-    square stop_gradient sub tan tanh xor"""
+    square sub tan tanh xor"""
 )
 REDUCTIONS = _names("reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum")
 REARRANGEMENTS = _names(
@@ -114,7 +114,9 @@ def _inline(
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, list(map(read, equation.invars))
         results = [Value(variable.aval) for variable in equation.outvars]
-        if inner := replacement(equation):
+        if name == "stop_gradient":  # or data would pass through a kernel, and no longer be seen as constant
+            results = operands
+        elif inner := replacement(equation):
             results = _inline(inner[0], operands[inner[1] :], replacement, operations)
         elif name in _CHEAP and all(each.is_literal for each in operands):
             results[0].constant = Operation(equation, operands, [], [])

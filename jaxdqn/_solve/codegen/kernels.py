@@ -84,20 +84,20 @@ def _fits(operation: Operation) -> bool:
 def _runs(operations: Sequence[Operation]) -> list[tuple[bool, list[Operation]]]:
     """Gather the operations that fit into as few runs as may be. The others keep their order.
 
-    Stages alternate: those that fit are even.
+    Each comes as late as it can, beside its first user. Stages count from the end, and the even ones fit.
     """
     stages: dict[int, list[Operation]] = collections.defaultdict(list)
-    stage_of: dict[Value, int] = {}
+    needed_by: dict[Value, int] = collections.defaultdict(int)
     last_unfit = 1
-    for operation in operations:
-        stage = max((stage_of.get(value, 0) for value in operation.inputs), default=0)
+    for operation in reversed(operations):
+        stage = max((needed_by[value] for value in operation.outputs), default=0)
         if _fits(operation):
             stage += stage % 2
         else:
             stage = last_unfit = max(stage | 1, last_unfit)
         stages[stage].append(operation)
-        stage_of.update(dict.fromkeys(operation.outputs, stage))
-    return [(stage % 2 == 0, run) for stage in sorted(stages) for run in _split(stages[stage])]
+        needed_by.update({value: max(needed_by[value], stage) for value in operation.inputs})
+    return [(stage % 2 == 0, run) for stage in sorted(stages)[::-1] for run in _split(stages[stage][::-1])]
 
 
 def _split(operations: list[Operation]) -> list[list[Operation]]:
