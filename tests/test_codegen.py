@@ -101,6 +101,18 @@ def test_kernels_compute_the_same(n, dtype):
         assert_alike(jax.jit(lambda: with_constants(x))(), expected, tolerance)
 
 
+@pytest.mark.parametrize("name", ["one array", "one joint reduction", "products"])
+def test_a_kernel_whose_work_xla_would_give_to_threads(name):
+    def joint(x, m):
+        return lax.reduce(
+            (jnp.sin(m) * x, jnp.cos(m)), (0.0, 0.0), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,)
+        )
+
+    others = {"one array": lambda x, m: jnp.exp(jnp.sin(m) * x + 1), "one joint reduction": joint}
+    function, inputs = {**FUNCTIONS, **others}[name], drawn(80_000, "float64")
+    assert_alike(jax.jit(sealed(lambda inputs: function(*inputs)))(inputs), function(*inputs), 1e-11)
+
+
 @pytest.mark.parametrize("n", [5, 40])
 def test_lanes_last_is_vmap(n):
     inputs = drawn(n, "float64", lanes=(4,))

@@ -28,7 +28,11 @@ class Packing:
     def pack(self, tree: Any) -> Packed:
         leaves, arrays = list[Any](jax.tree.leaves(tree)), []
         for dtype, indices in self._groups:
-            arrays.append(jnp.stack([leaves[index] for index in indices], dtype=dtype))
+            # Under `vmap` over a sharded axis, `stack` refuses a mix of mapped and shared entries.
+            entries = [
+                lax.broadcast(lax.convert_element_type(leaves[index], dtype), (1,)) for index in indices
+            ]
+            arrays.append(lax.concatenate(entries, 0))
             for index in indices:
                 leaves[index] = None
         return arrays, leaves

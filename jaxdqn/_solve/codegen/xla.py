@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -28,14 +29,15 @@ def as_one_kernel(function: Callable[[Sequence[Any]], Sequence[Array]], inputs: 
 
     def work(*inputs: Any) -> list[Array]:
         # A mark goes on whatever made a value, so no input may pass straight through.
-        return _hidden(function(inputs))
+        # With one more output, no large operation is the whole result: XLA would call for threads to do it.
+        return _hidden([*function(inputs), np.False_])
 
     # XLA aborts on a kernel that does not use one of its inputs. So an inner call takes them all, and they
     # are hidden from the pass that would put constants in their place.
     def kernel(*inputs: Any) -> list[Array]:
         return _marked(jax.jit(work)(*inputs))
 
-    return _marked(jax.jit(kernel)(*_hidden(inputs)), xla_cpu_small_call="true")
+    return _marked(jax.jit(kernel)(*_hidden(inputs)), xla_cpu_small_call="true")[:-1]
 
 
 def _marked(outputs: Sequence[Array], **marks: str) -> list[Array]:
