@@ -187,10 +187,21 @@ def test_threads_share_an_eager_batch(three_cores, dtype):
     assert (res.success == (budgets > 0)).all()
 
 
-def test_an_objective_that_calls_the_host_gets_no_threads(three_cores):
-    def fun(x, centre):
-        return jnp.sum((x - jax.pure_callback(np.negative, centre, centre, vmap_method="expand_dims")) ** 2)
+def test_the_check_factorises_one_matrix_at_a_time_so_that_threads_cannot_deadlock(three_cores):
+    starts = np.random.default_rng(0).normal(size=(500, 13))
+    res = jaxdqn.minimize_batch(lambda x: jnp.sum((x[1:] - x[:-1]) ** 2), starts, lanes=64)
+    assert three_cores == [167] * 3 and res.success.all() and not res.isolated.any()
 
-    res = jaxdqn.minimize_batch(fun, np.zeros((4, 2000)), (np.arange(4.0),), gtol=1e-6)
+
+@pytest.mark.parametrize(
+    "negated",
+    [
+        lambda centre: jax.pure_callback(np.negative, centre, centre, vmap_method="expand_dims"),
+        lambda centre: jnp.linalg.eigvalsh(-centre * jnp.ones((5, 1, 1)))[0, 0],
+    ],
+)
+def test_an_objective_that_leaves_xla_gets_no_threads(three_cores, negated):
+    starts, centres = np.zeros((4, 2000)), np.arange(4.0)
+    res = jaxdqn.minimize_batch(lambda x, c: jnp.sum((x - negated(c)) ** 2), starts, (centres,), gtol=1e-6)
     assert not three_cores
-    close(res.x[:, 0], -np.arange(4), 1e-6)
+    close(res.x[:, 0], -centres, 1e-6)

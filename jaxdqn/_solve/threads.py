@@ -1,6 +1,7 @@
 """Share an eager batch among a CPU's cores. XLA runs one program's loops on one core."""
 
 import os
+import re
 import weakref
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -9,8 +10,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-
-from .._inputs.tracing.jaxprs import nested
 
 _LEAST_SHARE = 2048  # variables, over a thread's problems. Fewer are solved before it has started
 
@@ -33,11 +32,11 @@ def on_one_cpu(inputs: Any) -> Any:
 def in_shares(solve: Any, inputs: Any, count: int, size: int) -> Any:
     """Join the results of the jitted `solve(inputs, first)`, which solves `size` problems from `first` on.
 
-    Return None if it calls the host, whose code may not be safe in threads.
+    Return None if it is not safe in threads.
     """
     firsts = [np.int32(min(first, count - size)) for first in range(0, count, size)]
     traced = solve.trace(inputs, firsts[0])
-    if _calls_host(traced.jaxpr):
+    if not _is_thread_safe(traced):
         return None
     run: Callable[..., Any] = traced.lower().compile()  # here, since JAX's settings belong to a thread
     with ThreadPoolExecutor(len(firsts)) as pool:
@@ -48,11 +47,16 @@ def in_shares(solve: Any, inputs: Any, count: int, size: int) -> Any:
 _known: Any = weakref.WeakKeyDictionary()
 
 
-def _calls_host(jaxpr: Any) -> bool:
-    if jaxpr not in _known:
-        names = (equation.primitive.name for equation in nested(jaxpr.eqns))
-        _known[jaxpr] = bool(jaxpr.effects) or any("callback" in name for name in names)
-    return bool(_known[jaxpr])
+def _is_thread_safe(traced: Any) -> bool:
+    """Nothing is known of code outside XLA, except that LAPACK is safe on one matrix.
+
+    On several it holds one of XLA's threads while it waits for others, so two calls can wait for ever.
+    """
+    if traced.jaxpr not in _known:
+        calls = re.findall(r"custom_call @(.*)", traced.lower().as_text())
+        single = (call.startswith("lapack_") and 'num_batch_dims = "0"' in call for call in calls)
+        _known[traced.jaxpr] = not traced.jaxpr.effects and all(single)
+    return bool(_known[traced.jaxpr])
 
 
 @jax.jit(static_argnums=1)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 
 from ..._inputs.objective import OBJECTIVE
 from ..._inputs.tracing.jaxprs import multiplications
@@ -24,6 +25,7 @@ _LONGEST_OBJECTIVE = 500
 _FEWEST_OPERATIONS = 4
 _MOST_REPEATED = 6  # operations, for a value that has several users
 _TYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "uint32", "float32", "float64")))
+_FACTORISATIONS = frozenset(("cholesky", "eigh", "triangular_solve"))
 _FREE = frozenset(("broadcast_in_dim", "convert_element_type", "iota", "reshape", "slice", "squeeze"))
 _NEVER_REPEATED = REDUCTIONS | {"cond", "div", "dot_general", "exp", "log", "rsqrt", "sqrt", "while"}
 
@@ -136,6 +138,8 @@ def _in_runs(graph: Graph, inputs: Sequence[Any]) -> list[Any]:
 def _apply_outside(operation: Operation, inputs: Sequence[Any]) -> Sequence[Any]:
     if operation.name == "optimization_barrier":  # which the CPU back end drops before it fuses
         return list(map(xla.computed_once, inputs))
+    if operation.name in _FACTORISATIONS and inputs[0].ndim > 2:  # so that `threads` may share the batch
+        return list(lax.map(operation.apply, list(inputs)))
     return operation.apply(inputs, [functools.partial(_in_runs, body) for body in operation.bodies])
 
 
