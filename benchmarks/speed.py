@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -101,6 +102,10 @@ def eager_calls() -> Iterator[list[Any]]:
     def through_ode(rates: Array) -> Array:
         return jnp.sum(odeint(lambda y, _, k: -k * y, jnp.ones(2), jnp.arange(3.0), rates) ** 2)
 
+    def through_diffrax(rates: Array) -> Array:
+        decay = diffrax.ODETerm(lambda _, y, k: -k * y)
+        return jnp.sum(diffrax.diffeqsolve(decay, diffrax.Heun(), 0, 2, 0.1, jnp.ones(2), rates).ys ** 2)
+
     def row(name: str, fun: Callable[..., Array], x0: Any, repeats: int) -> list[Any]:
         def solve(x0: Any) -> jaxdqn.Result:
             return jaxdqn.minimize(fun, x0, maxiter=3)
@@ -114,6 +119,7 @@ def eager_calls() -> Iterator[list[Any]]:
     yield row("The same, jitted", jax.jit(rosenbrock), jnp.zeros(4), 500)
     yield row("Five ReLU layers", network, [jnp.ones((4, 4))] * 5, 200)
     yield row("Through odeint", through_ode, jnp.ones(2), 30)
+    yield row("Through Diffrax", through_diffrax, jnp.ones(2), 5)
 
 
 def sweep() -> Iterator[list[Any]]:

@@ -103,7 +103,8 @@ def _reduce(within: Callable[..., Array], between: Callable[..., Array], *vector
     return functools.reduce(between, map(within, *map(jax.tree.leaves, vectors)))
 
 
-_ROW = 1000  # a long vector is summed in rows, since one running sum would lose digits
+_BEYOND_CACHE = 2**16  # entries
+_ROW = 1000  # a vector so long is summed in rows, since one running sum would lose too many digits
 
 
 def _reduce_jointly(
@@ -126,7 +127,7 @@ def _reduce_each(
         # A joint reduction over shards would gather the shards' results.
         if len(parts) == 1 or jax.device_count() > 1:
             return list(map(alone, parts))
-        if parts[0].size <= 4 * _ROW:
+        if parts[0].size <= _BEYOND_CACHE:
             return _reduce_jointly(parts, pair, range(parts[0].ndim))
         rows = [jnp.pad(part.ravel(), (0, -part.size % _ROW)).reshape(-1, _ROW) for part in parts]
         return _reduce_jointly(_reduce_jointly(rows, pair, (1,)), pair, (0,))
@@ -206,7 +207,6 @@ def set_row(rows: Rows, index: Array, vector: Vector) -> Rows:
 # Up to this many entries a fused multiply-and-sum beats a matrix product, above all under vmap.
 _SMALL_MATRIX = 1024
 _FEW_ROWS = 10  # can be written out one by one
-_BEYOND_CACHE = 2**16  # entries
 
 
 def project_each(matrices: Sequence[Rows], vector: Vector) -> list[Array]:

@@ -13,6 +13,11 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def runs_now(inputs: Any) -> bool:
+    """Whether a compiled call on these inputs would run at once, outside any transformation."""
+    return not any(map(is_traced, jax.tree.leaves((inputs, jax.numpy.zeros(())))))
+
+
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     if not isinstance(value, str | int) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")

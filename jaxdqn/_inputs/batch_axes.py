@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._arrays import vector as vec
 from . import modes
 from .arguments import tables_as_arrays
 from .problem import ProblemData
@@ -34,12 +35,7 @@ class Batch:
         )
 
     def pick(self, problems: ProblemData, index: Any) -> ProblemData:
-        one: ProblemData = self.map(
-            lambda leaf: jax.lax.dynamic_index_in_dim(
-                leaf, index, keepdims=False, allow_negative_indices=False
-            ),
-            problems,
-        )
+        one: ProblemData = self.map(lambda leaf: vec.get_row(leaf, index), problems)
         return one
 
     def in_axes(self, problems: ProblemData) -> Any:

@@ -20,7 +20,7 @@ from .._arrays.control import vary, varying_axes
 from .._arrays.vector import Vector
 from .._base.status import Status
 from .._curvature.hessian import extrapolation
-from .._curvature.hessian.linear_solve import solve_hessian
+from .._curvature.hessian.linear_solve import MOST_COLUMNS, solve_hessian
 from .._inputs import modes
 from .._inputs.objective import Data, Objective
 from .._inputs.second_derivatives import can_trace, is_differentiable, uses
@@ -28,7 +28,6 @@ from .._inputs.tracing.function import Outputs
 
 Theta = dict[int, Array]  # by position among the data's leaves
 
-_MOST_COLUMNS = 64  # up to here the solve with H takes a product for each variable in any case
 _AGREEMENT = 0.1  # an ODE solver's rule is off by its tolerance; one that is meant to differ, by far more
 
 
@@ -220,7 +219,7 @@ def _transposed(
     backward: Callable[[Vector], Theta], gradient: Callable[[Theta], Vector], at: _Solution
 ) -> Callable[[Theta], Vector]:
     """Return dθ ↦ ∂g/∂θ·dθ, given its transpose. Differentiating g itself would pass over the rule for θ."""
-    if isinstance(at.x, Array) and at.x.size <= _MOST_COLUMNS:
+    if isinstance(at.x, Array) and at.x.size <= MOST_COLUMNS:
         axes = vary(jnp.eye(at.x.size, dtype=at.x.dtype), varying_axes(at.x))
         return lambda change: at.data.restrict(
             jax.vmap(_inner, (0, None))(lax.map(backward, axes), change).astype(at.x.dtype)

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.validation import is_traced
+from .._base.validation import runs_now
 from .._inputs import modes
 from .._inputs.request import Request
 from .._inputs.static_tree import Static, StaticTree
@@ -64,7 +63,7 @@ def launch(solve: Callable[..., Result], request: Request, callback: Any, *setti
         if callback is None:
             return unflatten(variables, solved(None, None))
         listener = Listener(Static(callback), variables)
-        if any(map(is_traced, jax.tree.leaves((problem, jnp.zeros(()))))):  # it may run at any later time
+        if not runs_now(problem):  # it may run at any later time
             return unflatten(variables, solved(listener, None))
         ticket = next(_tickets) % 2**31
         _listening[ticket] = listener

@@ -29,6 +29,7 @@ from .solver import Solver
 # A GPU does so many operations in about the time that it takes to launch a trip's kernels. Up to there, a few
 # trips beyond the end of a solve cost less than asking the host after each whether to go on.
 _LAUNCH_BOUND_WORK = 10**8
+_WORK_PER_VARIABLE = 100  # the solver's own, in one trip
 _TRIPS_PER_TEST = 4
 
 
@@ -107,7 +108,7 @@ class Task:
         )
 
     def loops(self, problem: ProblemData, progress: bool) -> Loops:
-        cheap = work(self.objective.equations) + 100 * self.layout.size <= _LAUNCH_BOUND_WORK
+        cheap = work(self.objective.equations) + _WORK_PER_VARIABLE * self.layout.size <= _LAUNCH_BOUND_WORK
         trips = None if self.has_effects or self.axes else _TRIPS_PER_TEST if cheap else 1
         return Loops(self.solver(problem), self.oracle(problem), self.watcher(problem, progress), trips)
 

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.validation import runs_now
+
 _LEAST_SHARE = 2048  # variables, over a thread's problems. Fewer are solved before it has started
 
 
@@ -22,11 +24,12 @@ def share_size(count: int, variables: int) -> int:
 
 def on_one_cpu(inputs: Any) -> Any:
     """Return the inputs as JAX arrays, or None if they are traced or lie on any other device."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((inputs, jnp.zeros(())))):
+    if not runs_now(inputs):
         return None
-    inputs = jax.device_put(inputs)
-    devices = {device for leaf in jax.tree.leaves(inputs) for device in leaf.devices()}
-    return inputs if [device.platform for device in devices] == ["cpu"] else None
+    # NumPy's arrays would go where a new one does.
+    placed = (leaf for leaf in jax.tree.leaves((inputs, jnp.zeros(()))) if isinstance(leaf, jax.Array))
+    devices = {device for leaf in placed for device in leaf.devices()}
+    return jax.device_put(inputs) if [device.platform for device in devices] == ["cpu"] else None
 
 
 def in_shares(solve: Any, inputs: Any, count: int, size: int) -> Any:

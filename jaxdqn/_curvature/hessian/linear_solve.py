@@ -14,7 +14,7 @@ from .oracle import restrict
 
 Product = Callable[[Vector], Vector]
 
-_LARGEST_DENSE = 64
+MOST_COLUMNS = 64  # up to here the solve takes a product for each variable, and factorises
 
 
 def solve_hessian(
@@ -31,7 +31,7 @@ def solve_hessian(
     Products that are not `exact` are differences of gradients.
     """
     tolerance = eps**0.75
-    dense = vec.size(rhs) <= _LARGEST_DENSE
+    dense = vec.size(rhs) <= MOST_COLUMNS
 
     def free(vector: Vector) -> Vector:
         return restrict(vector, mask)

@@ -7,7 +7,7 @@ import jax
 from jax import lax
 
 from .fingerprint import is_library
-from .jaxprs import RULES
+from .jaxprs import RULES, sets_sharding
 
 Body = Callable[[Sequence[Any]], list[Any]]
 
@@ -31,9 +31,8 @@ def nest_of(equation: Any, drop_rules: bool) -> Nest | None:
         return Nest(_checkpoint, (params["prevent_cse"], params["policy"]), [params["jaxpr"]])
     if name == "cond" and params.keys() == {"branches"}:
         return Nest(_switch, (), params["branches"])
-    if (
-        name == "while" and not params["cond_jaxpr"].out_avals[0].shape
-    ):  # `vmap` gives it a test for each lane
+    # `vmap` gives a loop a test for each lane, which `while_loop` does not take.
+    if name == "while" and not params["cond_jaxpr"].out_avals[0].shape:
         counts = params["cond_nconsts"], params["body_nconsts"]
         return Nest(_while_loop, counts, [params["cond_jaxpr"], params["body_jaxpr"]])
     if name == "scan" and (split := _fixed_and_carried(params)):
@@ -43,9 +42,7 @@ def nest_of(equation: Any, drop_rules: bool) -> Nest | None:
 
 def _is_users_plain_call(params: dict[str, Any]) -> bool:
     """The constants of a library's function are its coefficients, which are better compiled in."""
-    shardings = *params["in_shardings"], *params["out_shardings"]
-    placed = any(isinstance(each, jax.sharding.Sharding) for each in shardings)
-    return not placed and not is_library(params["jaxpr"].jaxpr.debug_info.func_filename)
+    return not sets_sharding(params) and not is_library(params["jaxpr"].jaxpr.debug_info.func_filename)
 
 
 def _fixed_and_carried(params: dict[str, Any]) -> tuple[int, ...]:

@@ -16,6 +16,7 @@ from ..arguments import check_tables_kept_whole, is_integer
 from ..layout import Layout
 from ..static_tree import StaticTree, is_array
 from .fingerprint import RuleHoldsArrayError, RuleHoldsTracerError, RuleNeedsContextError, of_derivative
+from .jaxprs import nested
 from .program import Constants, Program, Rules, lift
 
 Leaves = list[Any]
@@ -93,12 +94,14 @@ def trace(
 
     has_integers = any(slot and is_integer(slot.value) for slot in function.arguments.slots)
     given = function.jac is not None
+    moves = any(map(is_traced, jax.tree.leaves((x0, operands, traced.consts))))
     try:
-        program, constants, rules = _lift_with_rules(traced, structure, len(x0), operands, has_integers)
+        program, constants, rules = _lift_with_rules(
+            traced, structure, len(x0), operands, has_integers, may_drop=not (moves or given)
+        )
         source = Source(program, given, axes, rules=rules)
-    except (RuleHoldsTracerError, RuleHoldsArrayError) as error:
+    except (RuleHoldsTracerError, RuleHoldsArrayError, RuleNeedsContextError) as error:
         # Apply the rules now and drop them, unless a derivative of the solve may need them.
-        moves = any(map(is_traced, jax.tree.leaves((x0, operands, traced.consts))))
         if not given and not (moves and isinstance(error, RuleHoldsArrayError)):
             traced, structure = to_jaxpr(
                 functools.partial(with_gradient, function), types_of(layout, x0, axes), operands
@@ -111,11 +114,13 @@ def trace(
 
 
 def _lift_with_rules(
-    traced: Any, structure: Any, variables: int, operands: Leaves, any_slice: bool
+    traced: Any, structure: Any, variables: int, operands: Leaves, any_slice: bool, may_drop: bool
 ) -> tuple[Program, Constants, Hashable]:
     try:
         return *lift(traced, structure, variables, any_slice), None
     except RuleNeedsContextError:
+        if may_drop and _has_adjoint_loop(traced):  # slow to trace, and it has no second derivative to keep
+            raise
         program, constants = lift(traced, structure, variables, any_slice, rules=Rules.UNSEEN)
     values, shape = jax.tree.flatten(constants)
     inputs = [variable.aval for variable in traced.jaxpr.invars]
@@ -125,6 +130,12 @@ def _lift_with_rules(
         return program(jax.tree.unflatten(shape, given[len(inputs) :]), given[: len(inputs)])
 
     return program, constants, of_derivative(call, [*inputs, *map(jax.typeof, values)], moves)
+
+
+def _has_adjoint_loop(traced: Any) -> bool:
+    """Whether a `custom_vjp` wraps a `while_loop`, as in Diffrax."""
+    rules = (each for each in nested(traced.eqns) if each.primitive.name == "custom_vjp_call")
+    return any(each.primitive.name == "while" for each in nested(rules))
 
 
 def to_jaxpr(function: Callable[..., Any], *inputs: Any) -> tuple[Any, Any]:

@@ -6,12 +6,18 @@ from typing import Any
 
 from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.sharding import Sharding
 
 RULES = ("custom_jvp_call", "custom_vjp_call")
 
 
 def is_jaxpr(value: Any) -> bool:
     return isinstance(value, Jaxpr | ClosedJaxpr)
+
+
+def sets_sharding(params: dict[str, Any]) -> bool:
+    """Whether a `jit` with these parameters says where an input or output lies."""
+    return any(isinstance(each, Sharding) for each in (*params["in_shardings"], *params["out_shardings"]))
 
 
 def bind(equation: Any, inputs: Sequence[Any]) -> Sequence[Any]:

@@ -8,7 +8,7 @@ import jax
 from jax.extend.core import Literal
 
 from ..._inputs.tracing.control_flow import Body, nest_of
-from ..._inputs.tracing.jaxprs import RULES, bind
+from ..._inputs.tracing.jaxprs import RULES, bind, sets_sharding
 
 
 def _names(text: str) -> frozenset[str]:
@@ -88,8 +88,7 @@ def called(equation: Any) -> Any:
     """Return the jaxpr of a plain call, else None. A solve is never differentiated, so rules can go."""
     name, params = equation.primitive.name, equation.params
     if name == "jit":
-        shardings = *params["in_shardings"], *params["out_shardings"]
-        return None if any(isinstance(each, jax.sharding.Sharding) for each in shardings) else params["jaxpr"]
+        return None if sets_sharding(params) else params["jaxpr"]
     return params["call_jaxpr"] if name in RULES else None
 
 

@@ -19,6 +19,8 @@ _PAIRS: dict[str, Callable[..., Array]] = {"add": lax.add, "max": lax.max, "min"
 _NAMES = {"reduce_sum": "add", "reduce_max": "max", "reduce_min": "min"}
 _SHORT = 32  # XLA itself reduces up to so many entries in one running sum
 _LONG = 4096  # a vectorised running sum of more would lose digits
+_ROW = 1000  # entries, each row in a running sum of its own
+_ROLLED_ROWS = 64  # LLVM would unroll a loop over far fewer, and compile each row's sum
 _ROWS = 8  # LLVM unrolls a loop over so many rows, and then vectorises along them
 
 
@@ -42,17 +44,24 @@ def reduction(operation: Operation, inputs: Sequence[Array]) -> Sequence[Array]:
     params, kind = operation.equation.params, kind_of(operation)
     assert kind is not None
     arrays = inputs[: len(operation.outputs)]
-    start = 0 if kind == "add" or operation.name == "reduce" else -np.inf if kind == "max" else np.inf
-    return _reduce(arrays, kind, start, tuple(params.get("axes", params.get("dimensions", ()))))
+    axes = tuple(params.get("axes", params.get("dimensions", ())))
+    if operation.name == "reduce":  # a running sum was asked for, and one in parts is slow to compile
+        return (_at_once if REORDERS_SUMS else _reduce)(arrays, kind, 0, axes)
+    return _reduce(arrays, kind, {"add": 0, "max": -np.inf, "min": np.inf}[kind], axes)
 
 
 def _reduce(arrays: Sequence[Array], kind: str, start: float, axes: tuple[int, ...]) -> list[Array]:
-    shape, pair = arrays[0].shape, _PAIRS[kind]
+    shape = arrays[0].shape
     length = math.prod(shape[axis] for axis in axes)
     trailing = axes == tuple(range(len(shape) - len(axes), len(shape)))
     if kind == "add" and trailing and length > (_LONG if REORDERS_SUMS else _SHORT):
         return _sum_in_parts([array.reshape(*shape[: axes[0]], length) for array in arrays])
-    if math.prod(shape) <= _SHORT:
+    return _at_once(arrays, kind, start, axes)
+
+
+def _at_once(arrays: Sequence[Array], kind: str, start: float, axes: tuple[int, ...]) -> list[Array]:
+    pair = _PAIRS[kind]
+    if arrays[0].size <= _SHORT:
         return _jointly(arrays, pair, start, axes)
     *results, neutral = _jointly([*arrays, jnp.full_like(arrays[0], start)], pair, start, axes)
     return [pair(result, neutral) for result in results]
@@ -66,7 +75,7 @@ def _jointly(arrays: Sequence[Array], pair: Any, start: float, axes: tuple[int, 
 def _sum_in_parts(arrays: Sequence[Array]) -> list[Array]:
     """Sum along the last axis, by way of a matrix that holds all but a few of its entries."""
     *outer, length = arrays[0].shape
-    rows, last = (-(-length // 1000) if REORDERS_SUMS else _ROWS), len(outer)
+    rows, last = (max(_ROLLED_ROWS, length // _ROW) if REORDERS_SUMS else _ROWS), len(outer)
     rows = next((count for count in range(rows, max(rows // 2, 1), -1) if length % count == 0), rows)
     whole = length - length % rows
     matrices = [array[..., :whole].reshape(*outer, rows, -1) for array in arrays]
