@@ -12,7 +12,7 @@ from .._base.protocol import Point, StepDecision
 _CLEAR_CURVATURE = 100  # times the noise in f, below which the cubic through two points is not to be trusted
 _STRETCH = (0.3, 3)  # the most that the cubic may change a step's mean curvature
 _LEAST_REMAINDER = 1e-3  # of sᵀy, after the last pair's part is taken out. With less, the two are parallel
-_MOST_ASYMMETRY = 0.01  # squared, between sᵀy′ and yᵀs′, which one symmetric Hessian would make equal
+_MOST_ASYMMETRY = 0.03  # squared, between sᵀy′ and yᵀs′, which one symmetric Hessian would make equal
 
 
 class Pair(NamedTuple):
