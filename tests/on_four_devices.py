@@ -58,6 +58,23 @@ def test_a_sharded_batch_needs_no_communication(mesh):
         close(res.x, centres, 1e-10)
 
 
+def test_a_sharded_batch_hands_lapack_one_matrix_at_a_time():
+    """On stacks of matrices, the devices' calls would wait for each other for ever."""
+    mesh = jax.make_mesh((4,), ("devices",), axis_types=(jax.sharding.AxisType.Auto,))
+    observed = shard(mesh, RNG.normal(size=(128, 48)))
+
+    def likelihood(log_variance, y):
+        factor = jnp.linalg.cholesky(jnp.exp(log_variance) * jnp.eye(48))
+        return jnp.sum(jax.scipy.linalg.solve_triangular(factor, y) ** 2 / 2 + jnp.log(jnp.diag(factor)))
+
+    def solve(observed):
+        return jaxdqn.minimize_batch(likelihood, 0.0, (observed,), in_axes=(None, 0), gtol=1e-8, lanes=32).x
+
+    lowered = jax.jit(solve).lower(observed)
+    assert set(re.findall(r'num_batch_dims = "(\d)"', lowered.as_text())) == {"0"}
+    close(lowered.compile()(observed), np.log(np.mean(np.asarray(observed) ** 2, axis=1)), 1e-8)
+
+
 def test_one_bar_counts_a_sharded_batch(mesh, capsys):
     jax.block_until_ready(
         jaxdqn.minimize_batch(bowl, shard(mesh, RNG.normal(size=(8, 3))), gtol=1e-6, progress=True)

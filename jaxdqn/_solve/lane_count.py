@@ -2,9 +2,10 @@
 
 import jax
 
+from .._arrays.control import inside_shard_map
 from .._inputs.problem import ProblemData
 from .._inputs.tracing.jaxprs import largest_array, nested
-from .codegen import kernels
+from .codegen import kernels, xla
 from .task import Task
 
 _CPU_LANES = 64  # fill the vector units, and leave few lanes idle beside the last problems
@@ -17,9 +18,26 @@ _FEW_VARIABLES = 14
 _SHORT_BYTES = 2048
 _WORTH_COMPILING = 128  # problems, since lanes take twice as long to compile
 
+_LAPACK = frozenset(
+    ("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "ormqr", "qr")
+) | {"schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
 
-def lane_counts(task: Task, example: ProblemData, count: int) -> tuple[int, int]:
+
+def lane_counts(task: Task, example: ProblemData, count: int, asked: int | None) -> tuple[int, int]:
     """Return the number of lanes for a CPU, and that for an accelerator."""
+    cpu, accelerator = (asked, asked) if asked else _best_counts(task, example, count)
+    return 1 if _may_deadlock(task, example) else min(cpu, count), min(accelerator, count)
+
+
+def _may_deadlock(task: Task, example: ProblemData) -> bool:
+    """CPU devices share XLA's threads. LAPACK on a stack of matrices holds one while it waits for others."""
+    if not inside_shard_map():
+        return False
+    in_check = example.limits.gtol is None and not xla.makes_kernels()  # `kernels` takes them one by one
+    return in_check or any(each.primitive.name in _LAPACK for each in nested(task.objective.equations))
+
+
+def _best_counts(task: Task, example: ProblemData, count: int) -> tuple[int, int]:
     equations, run = task.objective.equations, jax.eval_shape(task.begin, example._replace(state=None))
     largest = largest_array(equations)
     lane_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(run)) + 2 * largest

@@ -54,8 +54,7 @@ def solve_all(
 ) -> Solved:
     """Return the stacked results of `problem_at(0)` to `problem_at(count - 1)`."""
     solve = _Solves(task, problem_at, count, keep_state).on_lanes
-    counts = (lanes, lanes) if lanes else lane_counts(task, problem_at(0), count)
-    cpu, accelerator = (min(each, count) for each in counts)
+    cpu, accelerator = lane_counts(task, problem_at(0), count, lanes)
     # `vmap` refuses a branch around a callback, and the host would set the pace in any case.
     if cpu == accelerator or task.has_effects:
         return solve(cpu)
