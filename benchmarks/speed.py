@@ -148,11 +148,14 @@ def per_iteration(method: str, n: int) -> tuple[float, float]:
         return jaxdqn.minimize(problem.fun, x0, method=method, gtol=0, maxiter=maxiter).x
 
     compiled = jax.jit(solve).lower(problem.x0, 1).compile()
-    short, long = (
-        report.timed(compiled, problem.x0, count, jit=False, seconds=3).seconds for count in (4, 16)
-    )
+
+    def seconds(count: int) -> float:
+        return report.timed(compiled, problem.x0, count, jit=False, seconds=1).seconds
+
+    # Taking turns, since a run that meets fresh memory or a slow spell can take twice as long.
+    short, long = np.min([[seconds(4), seconds(24)] for _ in range(3)], axis=0)
     memory = compiled.memory_analysis()
-    return (long - short) / 12, (memory.temp_size_in_bytes + memory.output_size_in_bytes) / problem.x0.nbytes
+    return (long - short) / 20, (memory.temp_size_in_bytes + memory.output_size_in_bytes) / problem.x0.nbytes
 
 
 def copy_seconds(n: int) -> float:
