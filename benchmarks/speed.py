@@ -185,6 +185,8 @@ def scaling() -> Iterator[list[Any]]:
 
 def main() -> None:
     report.start()
+    # First, since a leak could hide in the memory that other work has freed.
+    report.table("A sweep of fresh functions", ["Calls", "Compilations", "ms a call", "Resident MB"], sweep())
     header = ["Problem", "Method", "ms (evaluations)", "optax.lbfgs", "Speed-up"]
     report.table("Run time", header, run_times())
     header = [
@@ -198,7 +200,6 @@ def main() -> None:
     report.table("First call, in seconds", header, first_calls())
     header = ["Objective", "Beyond a jitted call, ms", "One trace with its gradient, ms", "Ratio"]
     report.table("A warm eager call", header, eager_calls())
-    report.table("A sweep of fresh functions", ["Calls", "Compilations", "ms a call", "Resident MB"], sweep())
     header = ["Method", "ms at 1e6", "ms at 1e7", "Growth", "Times the floor", "Peak vectors"]
     report.table("One iteration on TRIDIA, with the objective", header, scaling())
 
