@@ -1,6 +1,8 @@
 import gc
 import os
+import time
 from importlib.metadata import version
+from pathlib import Path
 
 # The tests compile hundreds of small programs and run each once, so compiling is what takes the time.
 os.environ.setdefault(
@@ -11,6 +13,7 @@ os.environ.setdefault(
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, on the other workers' cores
 
 import jax
 import pytest
@@ -27,6 +30,10 @@ def pytest_collection_modifyitems(items):
         item.add_marker(pytest.mark.xdist_group(f"{item.path.stem}.{solver}" if solver else item.path.stem))
 
 
+def pytest_collection_finish():
+    gc.freeze()
+
+
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     """Run under JAX's default types, and under x64."""
@@ -34,10 +41,15 @@ def dtype(request):
         yield request.param
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _drop_compiled_programs():
+@pytest.fixture(autouse=True)
+def _stay_within_the_limit_on_memory_mappings():
+    """Each compiled kernel takes a few, and Linux allows 65530. Until then, tests share their programs."""
+    began, mappings = time.monotonic(), Path("/proc/self/maps")
     yield
-    jax.clear_caches()
+    may_have_compiled = time.monotonic() - began > 0.3
+    if may_have_compiled and mappings.exists() and mappings.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

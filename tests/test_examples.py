@@ -2,6 +2,7 @@
 
 import doctest
 import re
+import runpy
 import sys
 
 import jax
@@ -44,9 +45,15 @@ EXAMPLES = {
 
 
 @pytest.mark.parametrize("name", sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"demo"}))
-def test_example(name, tmp_path):
+def test_example(name, tmp_path, monkeypatch, capsys):
     label, is_right = EXAMPLES[name]
-    printed = run_python(ROOT / f"examples/{name}.py", cwd=tmp_path)
+    monkeypatch.chdir(tmp_path)
+    jax.config.update("jax_enable_x64", False)  # `enable_x64` would override the example's own setting
+    try:
+        runpy.run_path(str(ROOT / f"examples/{name}.py"), run_name="__main__")
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    printed = capsys.readouterr().out
     assert is_right(float(re.search(f"{label}: (.*)", printed)[1])), printed
 
 

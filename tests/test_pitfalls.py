@@ -14,7 +14,6 @@ from support import METHODS, close, rosenbrock
 
 import jaxdqn
 from jaxdqn import Status
-from jaxdqn._inputs.tracing import compiled
 
 
 @jax.custom_jvp
@@ -116,49 +115,67 @@ FLAT = {
 CASES = {**SOLVABLE, **OTHERS, **FLAT}
 
 
-def any_case(x, index):
-    return jax.lax.switch(index, [case[0] for case in CASES.values()], x)
+FOR_GTOL = ("saddle", "fit", "quartic")
+FOR_OPTAX = (*SOLVABLE, "linear", "concave", "wrong gradient", "kink")
 
 
-@jax.jit
-def with_gradient(x, index):
-    """This compiles far sooner than the gradient of the whole switch."""
-    return jax.lax.switch(index, [jax.value_and_grad(case[0]) for case in CASES.values()], x)
+@functools.cache
+def objective(names):
+    """Return f and its gradient by a case's index. Computing every case compiles sooner than a switch."""
+
+    @jax.jit
+    def with_gradient(x, index):
+        values, grads = zip(*(jax.value_and_grad(CASES[name][0])(x) for name in names), strict=True)
+        return jnp.stack(values)[index], jnp.stack(grads)[index]
+
+    return with_gradient
 
 
-def inputs(name):
-    return jnp.zeros(2) + jnp.asarray(CASES[name][1], float), jnp.int32(list(CASES).index(name))
+@functools.cache
+def with_a_callback(names):
+    @jax.jit
+    def with_gradient(x, index):
+        jax.debug.callback(lambda: None)
+        return objective(names)(x, index)
+
+    return with_gradient
 
 
-def solve_alone(method, name, fun=with_gradient, **options):
-    x0, index = inputs(name)
-    return jaxdqn.minimize(fun, x0, (index,), jac=True, method=method, **options)
+def start_of(name):
+    return jnp.zeros(2) + jnp.asarray(CASES[name][1], float)
+
+
+def cases_for(options):
+    return FOR_GTOL if "gtol" in options else tuple(CASES)
+
+
+def solve_alone(method, name, fun=objective, **options):
+    names = cases_for(options)
+    index = np.array(names.index(name), "int32")
+    return jaxdqn.minimize(fun(names), start_of(name), (index,), jac=True, method=method, **options)
 
 
 @functools.cache
 def whole_batch(x64, **options):
-    x0, index = map(jnp.stack, zip(*map(inputs, CASES), strict=True))
-    return jax.device_get(jaxdqn.minimize_batch(with_gradient, x0, (index,), jac=True, lanes=4, **options))
+    names = cases_for(options)
+    x0, index = np.stack(list(map(start_of, names))), np.arange(len(names))
+    lanes = min(4, len(names) - 1)
+    return jax.device_get(
+        jaxdqn.minimize_batch(objective(names), x0, index, jac=True, lanes=lanes, **options)
+    )
 
 
 def solve_in_batch(name, **options):
     """Every other case runs beside it, so this also shows that bad lanes harm no other."""
     results = whole_batch(jax.config.jax_enable_x64, **options)
-    return jax.tree.map(lambda leaf: leaf[list(CASES).index(name)], results)
-
-
-def with_a_callback(x, index):
-    jax.debug.callback(lambda: None)
-    return with_gradient(x, index)
+    return jax.tree.map(lambda leaf: leaf[cases_for(options).index(name)], results)
 
 
 @pytest.fixture(scope="module", params=[*METHODS, "batch", "differences"])
 def solver(request):
     if request.param == "differences":
-        yield functools.partial(solve_alone, "auto", fun=with_a_callback)
-    else:
-        yield solve_in_batch if request.param == "batch" else functools.partial(solve_alone, request.param)
-    compiled._kept.cache_clear()  # together the programs would exceed Linux's limit on memory mappings
+        return functools.partial(solve_alone, "auto", fun=with_a_callback)
+    return solve_in_batch if request.param == "batch" else functools.partial(solve_alone, request.param)
 
 
 @pytest.fixture
@@ -167,7 +184,7 @@ def solve(solver, dtype):
 
 
 def assert_consistent(res, name):
-    fun, x0 = CASES[name][0], inputs(name)[0]
+    fun, x0 = CASES[name][0], start_of(name)
     assert np.isfinite(res.x).all()
     np.testing.assert_allclose(res.fun, fun(res.x), rtol=1e-5, atol=1e-6)
     assert res.fun <= fun(x0) + 1e-6 * abs(fun(x0))
@@ -183,16 +200,22 @@ def test_default_tolerances_find_the_minimum(solve, name, dtype):
     assert_consistent(res, name)
 
 
+@jax.custom_jvp
+def loss(x, index):
+    return objective(FOR_OPTAX)(x, index)[0]
+
+
+loss.defjvps(lambda dx, _, x, index: objective(FOR_OPTAX)(x, index)[1] @ dx, None)
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def train(name, x0, index):
     optimiser = getattr(jaxdqn.transforms, name)()
 
     def step(carry, _):
         x, state = carry
-        value, grad = optax.value_and_grad_from_state(any_case)(x, state=state, index=index)
-        updates, state = optimiser.update(
-            grad, state, x, value=value, grad=grad, value_fn=any_case, index=index
-        )
+        value, grad = optax.value_and_grad_from_state(loss)(x, state=state, index=index)
+        updates, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=loss, index=index)
         return (optax.apply_updates(x, updates), state), None
 
     return jax.lax.scan(step, (x0, optimiser.init(x0)), length=300)[0][0]
@@ -204,12 +227,15 @@ def test_the_full_batch_optimisers(optimiser, dtype):
         solution = np.asarray(SOLVABLE[name][2], float) + np.zeros(2)
         unit = np.where(solution == 0, 1, solution)
         np.testing.assert_allclose(
-            train(optimiser, *inputs(name)) / unit, solution / unit, atol=1e-4, err_msg=name
+            train(optimiser, start_of(name), FOR_OPTAX.index(name)) / unit,
+            solution / unit,
+            atol=1e-4,
+            err_msg=name,
         )
     for name in ("linear", "concave", "wrong gradient", "kink"):
-        x0, index = inputs(name)
-        x = train(optimiser, x0, index)
-        assert np.isfinite(x).all() and any_case(x, index) <= any_case(x0, index)
+        fun, x0 = CASES[name][0], start_of(name)
+        x = train(optimiser, x0, FOR_OPTAX.index(name))
+        assert np.isfinite(x).all() and fun(x) <= fun(x0)
 
 
 def test_start_at_the_minimum_takes_no_iteration(solve):
@@ -287,7 +313,7 @@ def test_tolerance_is_honoured(solve):
 def test_bad_start_fails_at_once(solve, name, status, capfd):
     res = solve(name)
     assert (res.status, res.nit, res.nfev) == (status, 0, 1)
-    np.testing.assert_array_equal(res.x, inputs(name)[0])
+    np.testing.assert_array_equal(res.x, start_of(name))
     assert capfd.readouterr() == ("", "")
 
 

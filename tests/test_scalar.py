@@ -34,15 +34,21 @@ CASES = [
 FAILING = [lambda x: x, lambda x: -(x**2), lambda x: x * jnp.nan, lambda x: jnp.where(x > 0.5, x, jnp.nan)]
 
 
+@jax.jit
+def any_case(x, index):
+    """Every case is computed, which compiles sooner than a switch. The others get a harmless, constant x."""
+    funs = [case[0] for case in CASES] + FAILING
+    return jnp.stack([fun(jnp.where(index == each, x, 1)) for each, fun in enumerate(funs)])[index]
+
+
 @pytest.mark.parametrize("method", NEWTON_LIKE + BRACKETING)
 def test_ends_at_a_minimum_or_says_that_it_did_not(method, dtype):
-    funs = [case[0] for case in CASES] + FAILING
     starts = jnp.array([case[1] for case in CASES] + [1] * len(FAILING), dtype)
 
     def solve(x0, index):
-        return minimize_scalar(lambda x, index: jax.lax.switch(index, funs, x), x0, (index,), method=method)
+        return minimize_scalar(any_case, x0, (index,), method=method)
 
-    res = jax.jit(jax.vmap(solve))(starts, jnp.arange(len(funs)))
+    res = jax.jit(jax.vmap(solve))(starts, jnp.arange(len(starts)))
     assert res.x.dtype == dtype and np.isfinite(res.x).all()
     assert res.success.tolist() == [True] * len(CASES) + [False] * len(FAILING), res.status
     for x, (_, _, minima) in zip(res.x, CASES, strict=False):
