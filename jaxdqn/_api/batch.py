@@ -39,6 +39,7 @@ def minimize_batch(
     method: str | Options = "auto",
     jac: Callable[..., Any] | bool | None = None,
     has_aux: bool = False,
+    bounds: Any = None,
     gtol: ArrayLike | None = None,
     norm: float = jnp.inf,
     xtol: ArrayLike | None = None,
@@ -64,8 +65,8 @@ def minimize_batch(
         lanes: how many problems run at once on each device. None suits the device and the size.
         keep_state: return `res.state`, which is far larger than `res.x`.
 
-    The other arguments are those of `minimize`. A tolerance, a budget, `mask` or `state` may be shared,
-    or have one entry for each problem along a first axis.
+    The other arguments are those of `minimize`. A tolerance, a budget, a bound, `mask` or `state` may be
+    shared, or have one entry for each problem along a first axis.
 
     Example:
         >>> import jax.numpy as jnp, jaxdqn
@@ -86,6 +87,7 @@ def minimize_batch(
         jac=jac,
         has_aux=has_aux,
         norm=norm,
+        bounds=bounds,
         mask=mask,
         state=state,
         callback=callback,

@@ -26,6 +26,7 @@ def minimize(
     method: str | Options = "auto",
     jac: Callable[..., Any] | bool | None = None,
     has_aux: bool = False,
+    bounds: Any = None,
     gtol: ArrayLike | None = None,
     norm: float = jnp.inf,
     xtol: ArrayLike | None = None,
@@ -52,6 +53,9 @@ def minimize(
         method: "auto", "bfgs", "diagonal-lbfgs", "aadqn", "dqn", "supermemory", or a method object.
         jac: a function `jac(x, *args)` for the gradient, or True if `fun` returns (value, gradient).
         has_aux: `fun` returns (value, aux) in place of the value.
+        bounds: a tuple (lower, upper). Each side is None, a number, or a pytree that is a prefix of `x0`.
+            For a vector, SciPy's `Bounds` or its list of (min, max) tuples will do. `x0` is projected, `fun`
+            is never evaluated outside the box, and g below is the projected gradient.
         gtol: stop at ‖g‖ ≤ gtol. None stops where measured curvature shows a minimum, whatever the units;
             `isolated` then says whether it is strict.
         norm: the order of the norm in `gtol`, `xtol`, `xrtol` and the history.
@@ -85,6 +89,7 @@ def minimize(
         jac=jac,
         has_aux=has_aux,
         norm=norm,
+        bounds=bounds,
         mask=mask,
         state=state,
         callback=callback,

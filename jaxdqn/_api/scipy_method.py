@@ -13,7 +13,7 @@ from .._inputs import modes, scipy_options
 from .._inputs.host_differences import Differences
 from .._inputs.host_objective import HostObjective
 from .._inputs.limits import DEFAULT_MAXITER, Limits
-from .._methods.options import Options, check_method
+from .._methods.options import Options, check_method, check_takes_bounds
 from .._solve.check.schedule import Pause
 from .._solve.host_loop import Report, reports
 
@@ -70,14 +70,8 @@ def scipy_method(
         >>> so.minimize(so.rosen, [-1.2, 1], jac=so.rosen_der, method=jaxdqn.scipy_method).x.round(6).tolist()
         [1.0, 1.0]
     """
-    if not scipy_options.limits_nothing(bounds):
-        raise ValueError(
-            "bounds are not supported: jaxdqn solves unconstrained problems. Use method='L-BFGS-B'"
-        )
     if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
-        raise ValueError(
-            "constraints are not supported: jaxdqn solves unconstrained problems. Use method='SLSQP'"
-        )
+        raise ValueError("constraints are not supported, though bounds are. Use method='SLSQP'")
     if hess is not None or hessp is not None:
         warnings.warn("jaxdqn does not use hess or hessp", RuntimeWarning, stacklevel=2)
     check_callable("fun", fun)
@@ -93,7 +87,12 @@ def scipy_method(
     relative_step = scipy_options.steps_from("finite_diff_rel_step", finite_diff_rel_step, x0.size)
     gtol = tol if gtol is None else gtol
     limits = Limits(gtol, xtol, xrtol, ftol, frtol, maxiter, maxfun if maxfev is None else maxfev).checked()
-    iterates = [x0.astype(float)]
+    box = scipy_options.box_from(bounds, x0.size)
+    if box is not None and np.isinf(box).all():  # any method may then solve it
+        box = None
+    if box is not None:
+        check_takes_bounds(options)
+    iterates = [x0.astype(float) if box is None else np.clip(x0, *box)]
 
     @modes.as_now
     def wants_to_stop(report: Report) -> bool:
@@ -102,11 +101,14 @@ def scipy_method(
         return _wants_to_stop(callback, report)
 
     with scipy_options.map_from(None if jac else workers) as map_:
-        differences = Differences(step, relative_step, map_)
+        differences = Differences(step, relative_step, map_, box)
         objective = HostObjective(fun, jac, args if isinstance(args, tuple) else (args,), differences)
         with modes.relaxed(on_host=True):
             report = _solve(objective, iterates[0], options, float(norm), limits, wants_to_stop, factor)
     result = _as_result(report, objective, limits)
+    result["active"] = None if bounds is None else report.active.astype(int)
+    if box is not None:  # x may lie a rounding error inside a singular bound
+        result["x"] = np.select([report.active < 0, report.active > 0], box, report.x)
     if return_all:
         result["allvecs"] = iterates
     if disp and disp > 0:

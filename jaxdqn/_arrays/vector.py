@@ -40,6 +40,7 @@ class Blocks:
     __add__ = __radd__ = elementwise(operator.add)
     __mul__ = __rmul__ = elementwise(operator.mul)
     __sub__ = elementwise(operator.sub)
+    __rsub__ = elementwise(lambda self, other: other - self)
     __truediv__ = elementwise(operator.truediv)
     __rtruediv__ = elementwise(lambda self, other: other / self)
     __neg__ = elementwise(operator.neg)
@@ -47,6 +48,9 @@ class Blocks:
     __pow__ = elementwise(operator.pow)
     __gt__ = elementwise(operator.gt)
     __ge__ = elementwise(operator.ge)
+    __lt__ = elementwise(operator.lt)
+    __le__ = elementwise(operator.le)
+    __invert__ = elementwise(operator.invert)
     __and__ = __rand__ = elementwise(operator.and_)
     __or__ = __ror__ = elementwise(operator.or_)
 
@@ -63,6 +67,11 @@ sqrt = elementwise(lax.sqrt)
 rsqrt = elementwise(lax.rsqrt)
 log = elementwise(lax.log)
 isfinite = elementwise(lax.is_finite)
+equal = elementwise(jnp.equal)
+
+
+def finite_part(vector: Vector) -> Vector:
+    return where(isfinite(vector), vector, 0)
 
 
 def _sharded_like(new: Array, part: Array) -> Array:

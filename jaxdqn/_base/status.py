@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     NONFINITE_START_GRADIENT = 11
     CALLBACK = 12
     INVALID_BRACKET = 13
+    INVALID_BOUNDS = 14
     RUNNING = -1
 
 
@@ -39,7 +40,7 @@ _MESSAGES = {
     ),
     Status.NONFINITE: (
         "f or its gradient is not finite (NaN or inf) just downhill of x. The minimum may lie on the edge "
-        "of f's domain: change variables so that every x is allowed."
+        "of f's domain: give bounds, or change variables so that every x is allowed."
     ),
     Status.UNBOUNDED: "f fell or x grew until it nearly overflowed: f seems to have no minimum.",
     Status.NONFINITE_START: "x0 is not finite: it holds NaN or inf.",
@@ -52,6 +53,7 @@ _MESSAGES = {
     Status.INVALID_BRACKET: (
         "bracket must be finite and increasing, with a minimum inside it. Widen it, or pass x0 alone."
     ),
+    Status.INVALID_BOUNDS: "bounds leave no room for x: a lower bound is above its upper one, or one is NaN.",
     Status.RUNNING: "The solve is still running.",
 }
 _FLAT = (

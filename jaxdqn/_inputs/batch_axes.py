@@ -46,6 +46,14 @@ class Batch:
         front: ProblemData = self.map(lambda leaf: jnp.moveaxis(leaf, next(axes), 0), problem)
         return front
 
+    def known_in_front(self, problem: ProblemData) -> ProblemData:
+        """Like `to_front`, for checks on the host. It leaves alone the usual arrays, whose axis is first."""
+        axes = (axis for axis in self.axes if axis is not None)
+        front: ProblemData = self.map(
+            lambda leaf: np.moveaxis(leaf, axis, 0) if (axis := next(axes)) else leaf, problem
+        )
+        return front
+
     def _batched_leaves(self, problem: ProblemData) -> list[Any]:
         return jax.tree.leaves(self.map(lambda leaf: leaf, problem, shared=lambda _: None))
 
@@ -138,16 +146,17 @@ def find_batch(variables: StaticTree, arguments: StaticTree, problem: ProblemDat
     axes = [_checked_axis(axis_of.get(number), leaf) for number, leaf in enumerate(inputs)]
     x0_axes, operand_axes = axes[: len(problem.x0)], axes[len(problem.x0) :]
 
-    def mask_axis(mask: Any, leaf: Any, axis: int | None) -> int | None:
-        if np.ndim(mask) in (0, np.ndim(leaf) - (axis is not None)):
+    def own_axis(given: Any, leaf: Any, axis: int | None) -> int | None:
+        """Return the batch axis of a mask or a bound for this leaf of x0."""
+        if np.ndim(given) in (0, np.ndim(leaf) - (axis is not None)):
             return None
-        return axis if axis is not None and np.shape(mask) == np.shape(leaf) else 0
+        return axis if axis is not None and np.shape(given) == np.shape(leaf) else 0
 
     state = problem.state or {}
     stacked = any(np.ndim(leaf) for key, leaf in state.items() if key.startswith("format_"))
     named = {
         "x0": x0_axes,
-        "mask": list(map(mask_axis, problem.mask or (), problem.x0, x0_axes)),
+        "mask": list(map(own_axis, problem.mask or (), problem.x0, x0_axes)),
         "args": operand_axes,
         **{
             name: [0 if np.ndim(limit) else None]
@@ -155,6 +164,9 @@ def find_batch(variables: StaticTree, arguments: StaticTree, problem: ProblemDat
             if limit is not None
         },
         "state": [0 if stacked else None] * len(state),
+        "bounds": [
+            axis for side in problem.bounds or () for axis in map(own_axis, side, problem.x0, x0_axes)
+        ],
     }
     flat = [(name, axis) for name, group in named.items() for axis in group]
     pairs = zip(flat, jax.tree.leaves(problem), strict=True)

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays.box import Box
+
 _LONGEST = 0.05  # a central step, as a share of its variable's size
 _RETAKE = 4  # a central difference is taken again if its step should be this many times as long
 
@@ -15,6 +17,7 @@ class Differences:
     step: Any = None  # the user's own, absolute
     relative_step: Any = None  # or as a share of max(1, |x|)
     map: Callable[..., Any] = map
+    box: Box | None = None  # of NumPy arrays
     central: bool = False
     units: Any = 1.0  # each variable's typical size
     stretch: Any = 1.0  # of each central step, where f is large beside its changes
@@ -36,16 +39,25 @@ class Differences:
         if not np.isfinite(value):
             return np.full_like(x, np.nan)
 
+        lower, upper = self.box or (np.full_like(x, -np.inf), np.full_like(x, np.inf))
+        above, below = upper - x, x - lower
+
+        def rounded(entries: np.ndarray) -> np.ndarray:
+            with np.errstate(over="ignore"):
+                return entries.astype("float32" if eps() > 1e-10 else float).astype(float)
+
         def sample(indices: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             """Return the steps as the objective's type takes them, and what they add to f."""
-            with np.errstate(over="ignore"):
-                start, moved = (
-                    each.astype("float32" if eps() > 1e-10 else float)
-                    for each in (x[indices], x[indices] + steps[indices])
-                )
-            return moved.astype(float) - start, values(lambda: _points(x, indices, moved), self.map) - value
+            moved = np.clip(rounded(x[indices] + steps[indices]), lower[indices], upper[indices])
+            lengths = rounded(moved) - rounded(x[indices])
+            return lengths, values(lambda: _points(x, indices, moved), self.map) - value
 
-        every, size = np.arange(x.size), np.maximum(self.units, abs(x))
+        def inward(steps: np.ndarray, count: int) -> np.ndarray:
+            """Turn or shorten the steps so that `count` of each fit in the box."""
+            forward = (count * steps <= above) | (above >= below)
+            return np.where(forward, np.minimum(steps, above / count), -np.minimum(steps, below / count))
+
+        every, size = np.flatnonzero(rounded(lower) < rounded(upper)), np.maximum(self.units, abs(x))
         own = self.step if self.relative_step is None else self.relative_step * np.maximum(1, abs(x))
 
         def steps(share: Any) -> np.ndarray:
@@ -53,17 +65,21 @@ class Differences:
             lost = True if own is None else own < 2 * eps() * abs(x)  # in rounding x
             return np.where(lost, chosen, 0 if own is None else own)
 
+        grad, widths, indices = np.zeros_like(x), np.full_like(x, np.inf), every
         if not self.central:
-            lengths, rises = sample(every, steps(eps() ** 0.5))
-            self.resolution = float(eps() * abs(value) / lengths.min())
-            return np.asarray(rises / lengths)
+            lengths, rises = sample(every, inward(steps(eps() ** 0.5), 1))
+            grad[every], self.resolution = (
+                rises / lengths,
+                eps() * abs(value) / abs(lengths).min(initial=np.inf),
+            )
+            return grad
 
-        grad, widths, indices = np.empty_like(x), np.empty_like(x), every
         self.stretch = np.broadcast_to(self.stretch, x.shape).copy()
         while indices.size:
             used, shares = eps(), np.minimum(self.stretch * eps() ** (1 / 3), _LONGEST)
-            (ahead, rises), (behind, falls) = (sample(indices, sign * steps(shares)) for sign in (1, -1))
-            grad[indices], widths[indices] = (rises - falls) / (ahead - behind), ahead - behind
+            fits, step = steps(shares) <= np.minimum(above, below), inward(steps(shares), 2)
+            ends = np.where(fits, [steps(shares), -steps(shares)], [step, 2 * step])
+            grad[indices], widths[indices], bends = _parabola(*(sample(indices, end) for end in ends))
             calls -= 2 * indices.size
             if calls < 0:
                 break
@@ -71,7 +87,7 @@ class Differences:
                 self.stretch[:] = 1
                 indices = every if eps() != used else every[:0]
             else:
-                indices = indices[self._adapt(indices, shares[indices], abs(rises + falls), used, abs(value))]
+                indices = indices[self._adapt(indices, shares[indices], bends, used, abs(value))]
             if calls < 2 * indices.size:
                 break
         self.resolution = float(eps() * abs(value) / widths.min())
@@ -92,6 +108,22 @@ class Differences:
         changed = (factor > _RETAKE) | (factor < 1 / _RETAKE)  # a steady step keeps the gradient smooth
         self.stretch[indices] = np.clip(np.where(changed, old * factor, old), 1, longest)
         return np.asarray(self.stretch[indices] > _RETAKE * old)
+
+
+def _parabola(
+    first: tuple[np.ndarray, np.ndarray], second: tuple[np.ndarray, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From two steps and their rises, return the slope at x, the width that it rests on, and the bend."""
+    (a, rise_a), (b, rise_b) = first, second
+    central = a * b < 0
+    with np.errstate(all="ignore"):
+        one_sided = np.where((a == 0) | (a == b), rise_b / b, (rise_a * b / a - rise_b * a / b) / (b - a))
+        slope = np.where(central, (rise_a - rise_b) / (a - b), one_sided)
+    return (
+        slope,
+        np.where(central, a - b, abs(b) / 4),
+        abs(np.where(central, rise_a + rise_b, rise_b - 2 * rise_a)),
+    )
 
 
 def _points(x: np.ndarray, indices: np.ndarray, entries: np.ndarray) -> Iterator[np.ndarray]:

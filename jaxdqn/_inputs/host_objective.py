@@ -21,6 +21,7 @@ class HostObjective:
         self._fun, self._jac, self._args = fun, jac, args
         self._evaluate = modes.as_now(self._value_and_gradient)
         self.differences = None if jac else differences
+        self.box = differences.box
         self.calls = self.gradients = 0
         self._typed_eps = _DOUBLE
         self._short_values: set[float] | None = set()  # while float32 can hold every value

@@ -88,6 +88,15 @@ class Layout:
 
         return self._join(list(map(spread, masks, self._real_shapes, self.dtypes)))
 
+    def pack_bounds(self, side: Sequence[Any]) -> Vector:
+        """Each bound is rounded to its leaf's type, so that rounding x to that type keeps it in the box."""
+
+        def spread(bound: Any, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
+            bound = jnp.asarray(bound)[..., None] if dtype.kind == "c" else jnp.asarray(bound, dtype)
+            return jnp.broadcast_to(bound.astype(self.dtype), shape)
+
+        return self._join(list(map(spread, side, self._real_shapes, self.dtypes)))
+
     def unpack(self, vector: Vector, conjugate: bool = False, as_results: bool = False) -> list[Array]:
         """Leaves that are `as_results` each get an array of their own, and do not fuse into their users."""
         blocks = list(jax.tree.leaves(vector))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from .bounds import Sides
 from .layout import Layout
 from .limits import Limits
 from .tracing.function import Source
@@ -31,6 +32,7 @@ class ProblemData(NamedTuple):
     operands: list[Any]
     limits: Limits
     state: dict[str, Any] | None
+    bounds: Sides | None = None
     constants: Constants = Constants({}, [])
     extra: Any = None  # what a front end adds
     ticket: Any = None  # by which the listener finds the callback

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.validation import check_callable, check_flag, is_traced
-from .._methods.options import resolve
+from .._methods.options import check_takes_bounds, resolve
 from . import given_state, model_state, modes
 from .arguments import as_arguments, first_accepted, private_copy, tables_as_arrays
 from .batch_axes import Batch, find_batch, with_mapped_inputs_as_arrays
+from .bounds import check_shapes, check_values, read_bounds
 from .layout import Layout, may_be_sharded
 from .limits import Limits
 from .problem import Plan, ProblemData
@@ -41,6 +42,7 @@ def prepare(
     jac: Any = None,
     has_aux: bool = False,
     norm: float = jnp.inf,
+    bounds: Any = None,
     mask: Any = None,
     state: Any = None,
     callback: Any = None,
@@ -63,6 +65,7 @@ def prepare(
     batched, args = in_axes is not _UNBATCHED, as_arguments(args)
     limits = limits.checked(per_problem=batched)
     leaves, variables, masks = _read_start(x0, mask)
+    sides = None if bounds is None else read_bounds(bounds, variables, leaves)
     state = None if state is None else given_state.as_dict(state)
     apart = not batched and may_be_sharded(leaves) if state is None else given_state.keeps_apart(state)
     length = _history_length(limits) if history else 0
@@ -70,21 +73,27 @@ def prepare(
 
     def read(operands: list[Any], arguments: StaticTree) -> Request:
         function = Function(fun, variables, arguments, None if jac is False else jac, has_aux)
-        problem = ProblemData(leaves, masks, operands, limits, state)
+        problem = ProblemData(leaves, masks, operands, limits, state, sides)
         batch = find_batch(variables, arguments, problem, in_axes) if batched else None
 
         def trace_one(one: ProblemData) -> tuple[Plan, Constants]:
             _check_mask_shapes(one)
             layout = Layout.of(one.x0, False)
             options = resolve(method, layout.size)
+            if one.bounds is not None:
+                check_takes_bounds(options)
+                check_shapes(one.bounds, variables, one.x0, batched)
             if apart and not options._dense:
                 layout = Layout.of(one.x0, True)
             source, constants = trace(
-                function, layout, one.x0, one.operands, (one.mask, one.limits, one.state)
+                function, layout, one.x0, one.operands, (one.mask, one.limits, one.state, one.bounds)
             )
             return Plan(source, layout, options, float(norm), length, shows_nan, progress), constants
 
         plan, constants = trace_one(problem) if batch is None else batch.on_example(trace_one, problem)
+        if sides is not None:
+            in_front = problem if batch is None else batch.known_in_front(problem)
+            check_values(in_front.bounds, in_front.mask, variables, plan.layout)
         return Request(plan, problem._replace(constants=constants), function, batch)
 
     versions = [with_mapped_inputs_as_arrays(args, in_axes), args] if batched else [args]

@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays.box import Box
 from .._base.validation import check_between, check_count
 from .._methods.options import BFGS, DiagonalLBFGS, Options, resolve
+from .bounds import check_side_values
 
 
 def method_from(method: Any, size: int, maxcor: Any, hess_inv0: Any, maxls: Any, c1: Any, c2: Any) -> Options:
@@ -74,12 +76,24 @@ def factor_from(hess_inv0: Any, size: int) -> np.ndarray | None:
     raise ValueError(f"hess_inv0 must be a positive definite matrix of shape {(size, size)}")
 
 
-def limits_nothing(bounds: Any) -> bool:
-    """Whether these bounds, in either of SciPy's forms, leave every variable free."""
+def box_from(bounds: Any, size: int) -> Box | None:
+    """Read either of SciPy's forms. Here a sequence is always one (min, max) pair for each variable."""
     if bounds is None:
-        return True
-    lower, upper = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else zip(*bounds, strict=True)
-    return all(each in (None, -np.inf) for each in lower) and all(each in (None, np.inf) for each in upper)
+        return None
+    try:
+        sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else zip(*bounds, strict=True)
+        lower, upper = (
+            np.broadcast_to(
+                [missing if each is None else np.asarray(each, float).item() for each in side], size
+            )
+            for side, missing in zip(sides, (-np.inf, np.inf), strict=True)
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"bounds must be a scipy.optimize.Bounds, or a (min, max) pair for each of the {size} variables"
+        ) from error
+    check_side_values(lower, upper, lambda: "x0")
+    return Box(lower, upper)
 
 
 @contextlib.contextmanager

@@ -180,6 +180,16 @@ def check_method(method: Any) -> None:
         )
 
 
+def check_takes_bounds(options: Options) -> None:
+    if isinstance(options, SuperMemory):
+        raise ValueError("method 'supermemory' takes no bounds. Leave method out, or use 'aadqn' or 'dqn'")
+    if not isinstance(options.linesearch, Armijo | Wolfe):
+        raise ValueError(
+            f"linesearch {type(options.linesearch).__name__} takes no bounds, since a step may have to end "
+            "where f still falls steeply. Use Wolfe or Armijo"
+        )
+
+
 def resolve(method: str | Options, size: int) -> Options:
     """Turn the `method` argument into options, for a problem with `size` real variables."""
     if not isinstance(method, str):

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays import vector as vec
+from .._base.protocol import Point
 from .._inputs.given_state import SEPARATOR
 from .check.schedule import Pause, Schedule
 from .run import State
 from .stored_names import FORMAT_1_PROBES, NAMES
 
 _FORMAT = 2
+_CLEARANCE = "clearance"
 _RULE = f"linesearch{SEPARATOR}"
 
 
@@ -81,6 +83,11 @@ def restore(options: Any, stored: Mapping[str, Any], template: State) -> State:
             f"linesearch=jaxdqn.linesearch.{old}() to the method, or leave out state"
         )
     arrays = {key: array for key, array in stored.items() if key not in (label, *rules)}
+    had_bounds = any(key.startswith(_CLEARANCE) for key in arrays)
+    if template.clearance is None:
+        arrays = {key: array for key, array in arrays.items() if not key.startswith(_CLEARANCE)}
+    elif not had_bounds:
+        arrays.update(_entries(template.clearance, (_CLEARANCE,)))
     if version == "format_1":  # its probes held nothing learned
         arrays = {key: array for key, array in arrays.items() if not key.startswith("probes__")}
         state = _completed(_fill(method, _as_format_1(template), arrays))._replace(
@@ -88,6 +95,12 @@ def restore(options: Any, stored: Mapping[str, Any], template: State) -> State:
         )
     else:
         state = _fill(method, _completed(template), arrays)
+    if (
+        had_bounds and template.clearance is None and state.point.grad is not None
+    ):  # ‖g‖ was the projected one
+        state = state._replace(
+            point=Point.at(*state.point[:3]), best=state.best and Point.at(*state.best[:3])
+        )
     return state._replace(
         schedule=template.schedule and state.schedule, units=None if template.units is None else state.units
     )

@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from .._arrays import vector as vec
+from .._arrays.box import Box
 from .._arrays.control import vary, varying_axes
 from .._arrays.vector import Vector
 from .._base.status import Status
@@ -35,6 +36,25 @@ class Hints(NamedTuple):
     status: Array
     inverse_diagonal: Vector
     start: Vector
+    box: Box | None = None  # which differences must not leave
+
+
+def holding_active(
+    data: Data, box: Box, active: Vector, x: Vector, grad: Vector, eps: float
+) -> tuple[Data, Data]:
+    """Return data in which the active variables are frozen at their bounds, and so move with them.
+
+    The second is for derivatives. It keeps just inside a singular bound, where 0·∞ would spoil them all.
+    """
+    free = vec.equal(active, 0)
+
+    def frozen_at(values: Vector) -> Data:
+        mask = free if data.mask is None else free & data.mask
+        return data._replace(mask=mask, frozen=vec.where(free, data.complete(vec.full_like(x, 0)), values))
+
+    bounds = vec.where(active < 0, box.lower, vec.where(active > 0, box.upper, 0))
+    inside = box.inset(~vec.isfinite(grad), eps).project(x)
+    return frozen_at(bounds), frozen_at(bounds + lax.stop_gradient(inside - bounds))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -53,8 +73,11 @@ def _rule(objective: Objective, primals: Any, tangents: Any) -> tuple[Any, Any]:
     data, hints = primals[2:]
     with modes.relaxed():
         size = vec.maximum(abs(x), vec.where(abs(hints.start) > 0, abs(hints.start), 1))
+        if hints.box is not None:
+            room = hints.box.distance(x) / extrapolation.LONGEST_SHARE
+            size = vec.where(data.mask, vec.minimum(size, 0.5 * room), size)
         theta = {index: jax.tree.leaves(data)[index] for index in change}
-        at = _Solution(objective, data, x, size, theta, objective.has_users_rules(data, x))
+        at = _Solution(objective, data, x, size, theta, objective.has_users_rules(data, x), hints.box)
         tangents = functools.partial(_tangents, outputs=outputs, hints=hints, change=change)
         if is_differentiable(at.gradient, x, at.in_rules):
             return (x, outputs), tangents(at, smooth=True)
@@ -105,6 +128,7 @@ class _Solution:
     size: Vector  # of each variable, for differences
     theta: Theta
     in_rules: bool  # whether the gradient comes through custom rules of the user's
+    box: Box | None
 
     def through(self, function: Callable[[Any], Any]) -> "_Solution":
         data, x, size, theta = function((self.data, self.x, self.size, self.theta))
@@ -129,6 +153,20 @@ class _Solution:
     def value_and_grad(self, theta: Theta) -> tuple[Array, Vector]:
         outputs, grad = self.objective(self._with(theta), self.x)
         return outputs.value, grad
+
+    def extended(self, theta: Theta) -> tuple[Array, Vector]:
+        """Like `value_and_grad`, but continued beyond the bounds by reflection, for central differences."""
+        before_frozen = len(jax.tree.leaves(self.data._replace(frozen=None)))
+        if self.box is None or max(theta) < before_frozen:
+            return self.value_and_grad(theta)
+        data = self._with(theta)
+        nearest = vec.where(self.box.fixed, data.frozen, self.box.project(data.frozen))
+        mirrored = vec.where(self.box.fixed, data.frozen, self.box.project(2 * nearest - data.frozen))
+        ends = (self.objective(data._replace(frozen=each), self.x) for each in (nearest, mirrored))
+        extended: tuple[Array, Vector] = jax.tree.map(
+            lambda a, b: 2 * a - b, *((out.value, grad) for out, grad in ends)
+        )
+        return extended
 
     def by_differences(
         self, function: Callable[[Any], Any], point: Any, size: Any = None
@@ -158,7 +196,7 @@ def _by_given_gradient(at: _Solution, change: Theta) -> Any:
 def _by_differences_in_theta(at: _Solution, change: Theta) -> Any:
     """With an opaque `jac` nothing else is known of θ, so this costs a few evaluations for each entry."""
     theta, unravel = ravel_pytree(at.theta)
-    along = at.by_differences(lambda theta: at.value_and_grad(unravel(theta)), theta)
+    along = at.by_differences(lambda theta: at.extended(unravel(theta)), theta)
     flat = ravel_pytree(change)[0]
     units = (1, 1j) if jnp.iscomplexobj(theta) else (1,)
     weights = jnp.concatenate([jnp.real(flat / unit) for unit in units])
@@ -182,7 +220,7 @@ def _by_reverse_mode(at: _Solution, change: Theta) -> tuple[Array, Vector]:
         return by_theta
 
     def gradient(theta: Theta) -> Vector:
-        return at.value_and_grad(theta)[1]
+        return at.extended(theta)[1]
 
     def by_rule(change: Theta) -> Vector:
         return at.data.restrict(jax.grad(lambda x: _inner(slopes(x), change))(at.x))

@@ -21,7 +21,8 @@ from .result import Result
 def unflatten(variables: StaticTree, result: Result) -> Result:
     """Put a result's lists of leaves back into the structure of x0."""
     x, jac = variables.fill(result.x), variables.fill(result.jac, keep_static=False)
-    return type(result)(**{**vars(result), "x": x, "jac": jac})
+    active = None if result.active is None else variables.fill(result.active, keep_static=False)
+    return type(result)(**{**vars(result), "x": x, "jac": jac, "active": active})
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,6 @@ from .._arrays.control import any_lane, repeat_while, sum_lanes
 from .._arrays.packing import repeat_in_groups
 from .._curvature.hessian.oracle import Oracle
 from . import outer
-from .check.check import check
 from .run import Run
 from .solver import Solver
 
@@ -31,7 +30,7 @@ class Loops:
     def finish(self, run: Run, unfinished: Callable[[Run], Array] = lambda run: run.running) -> Run:
         def one_round(run: Run) -> Run:
             run = self._iterate(lambda run: any_lane(run.iterating & unfinished(run)), run)
-            return self._resolve_pauses(outer.choose_units(run))
+            return self._resolve_pauses(outer.choose_units(self.solver, run))
 
         return repeat_while(lambda run: any_lane(run.paused | unfinished(run)), one_round, run)
 
@@ -52,7 +51,9 @@ class Loops:
         def step(carry: tuple[Run, Array]) -> tuple[Run, Array]:
             return self._trip(carry[0]), carry[1] + 1
 
-        run = outer.choose_units(repeat_while(lambda carry: carry[1] < trips, step, (run, jnp.int32(0)))[0])
+        run = outer.choose_units(
+            self.solver, repeat_while(lambda carry: carry[1] < trips, step, (run, jnp.int32(0)))[0]
+        )
         most_paused = sum_lanes(run.paused.astype(jnp.int32) - run.iterating) >= 0
         return self._resolve_pauses(run, most_paused | (not self.solver.step_control.default_test))
 
@@ -69,7 +70,8 @@ class Loops:
     def resolve(self, run: Run) -> Run:
         if not self.solver.step_control.default_test:
             return outer.restart(self.solver, run)
-        return outer.after_check(self.solver, run, check(self.oracle, outer.request_check(self.solver, run)))
+        request, region = outer.request_check(self.solver, run), outer.region(self.solver, run)
+        return outer.after_check(self.solver, run, outer.run_check(self.oracle, request, region))
 
     def _watch(self, before: Run, after: Run) -> Run:
         return after if self.watcher is None else self.watcher(before, after)

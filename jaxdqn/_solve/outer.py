@@ -9,7 +9,11 @@ from .._base.protocol import Method, Point
 from .._base.status import Status
 from .._curvature import units
 from .._curvature.dense import Dense
+from .._curvature.hessian.oracle import Oracle
 from .._methods.descent import Descent
+from .bounded import BoundedSolver
+from .check.check import check
+from .check.in_box import Region, check_in_box
 from .check.request import CheckRequest, CheckResult
 from .check.schedule import MOST_FAILURES, Pause
 from .run import Run, State
@@ -17,14 +21,14 @@ from .solver import Solver
 from .stall import MAX_RESTARTS, Stall
 
 
-def choose_units(run: Run) -> Run:
+def choose_units(solver: Solver, run: Run) -> Run:
     state = run.state
     if state.schedule is None:
         return run
     started = state._replace(
         pause=jnp.int32(Pause.NONE),
         schedule=state.schedule._replace(lowest=state.point.value),
-        units=None if state.units is None else units.from_start(state.point),
+        units=None if state.units is None else units.from_start(solver.projected(state, state.point)),
     )
     return run._replace(state=select(run.running & (state.pause == Pause.STARTED), started, state))
 
@@ -62,6 +66,18 @@ def request_check(solver: Solver, run: Run) -> CheckRequest:
         seen_noise=state.rounding.measured,
         budget=jnp.minimum(solver.step_control.limits.maxfev - run.nfev, 2**30).astype(jnp.int32),
     )
+
+
+def region(solver: Solver, run: Run) -> Region | None:
+    return (
+        Region(solver.reachable(run.state), run.state.clearance)
+        if isinstance(solver, BoundedSolver)
+        else None
+    )
+
+
+def run_check(oracle: Oracle, request: CheckRequest, region: Region | None) -> CheckResult:
+    return check(oracle, request) if region is None else check_in_box(oracle, request, region)
 
 
 def after_check(solver: Solver, run: Run, found: CheckResult) -> Run:

@@ -31,6 +31,7 @@ class Result:
         state: a flat dict of arrays, to pass as `state=` to a later solve.
         isolated: whether measured curvature shows a strict local minimum. It is False if f is flat in some
             direction at `x`, or the solve failed. None with an explicit tolerance, or beyond 100 variables.
+        active: like `x0`: −1 at a lower bound, +1 at an upper one, and otherwise 0. None without bounds.
     """
 
     x: Any
@@ -44,6 +45,7 @@ class Result:
     history: History | None = None
     state: dict[str, Array] | None = None
     isolated: Array | None = None
+    active: Any = None
     _flat: Array | None = None  # for the message, which can tell it even where `isolated` is None
 
     @property
@@ -84,6 +86,7 @@ class Result:
             "message": self.message.replace("\n", "\n" + " " * 11),
             **{key: _range(np.asarray(value)) for key, value in fields.items()},
             "x": _brief(self.x),
+            **_at_bounds(self.active),
         }
         return "\n".join([name, *(f"{key:>9}: {text}" for key, text in lines.items())])
 
@@ -106,6 +109,14 @@ def _is_readable(value: Any) -> bool:
     if isinstance(value, jax.Array):
         return not is_traced(value) and value.is_fully_addressable
     return isinstance(value, np.ndarray | np.generic)
+
+
+def _at_bounds(active: Any) -> dict[str, str]:
+    leaves = jax.tree.leaves(active)
+    if not (leaves and all(map(_is_readable, leaves))):
+        return {}
+    lower, upper = (sum(np.count_nonzero(np.asarray(leaf) == side) for leaf in leaves) for side in (-1, 1))
+    return {"active": f"{lower} at a lower bound, {upper} at an upper one"}
 
 
 def _range(values: np.ndarray) -> str:

@@ -28,6 +28,7 @@ class State(NamedTuple):
     pause: Any  # a `Pause`
     schedule: Schedule | None  # for the default test only
     units: Vector | None  # the method works on x/units
+    clearance: Vector = None  # with bounds only: see `singular.py`
 
     @property
     def answer(self) -> Point:
@@ -42,6 +43,12 @@ class Run(NamedTuple):
     nhev: Array
     anchor: tuple[Vector, Array] | None  # x and f when the iteration began, if anything needs them
     history: History | None
+    false_starts: Array | None = None  # evaluations at an x₀ that had to be moved off a singular bound
+
+    @property
+    def before_start(self) -> Array | int:
+        """The value of `nfev` while f(x₀) is still to be learned."""
+        return 0 if self.false_starts is None else self.false_starts
 
     @property
     def running(self) -> Array:

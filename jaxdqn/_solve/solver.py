@@ -13,9 +13,6 @@ from .._arrays.vector import Vector
 from .._base.protocol import Method, Point, Slopes
 from .._base.status import Status
 from .._curvature.units import seen_from
-from .._inputs.layout import Layout
-from .._inputs.limits import Limits
-from .._methods.options import Options, build
 from . import history
 from .check.schedule import Pause, Schedule
 from .history import History
@@ -35,19 +32,24 @@ class Solver:
     has_units: bool = False
     history_fill: float = jnp.nan
 
-    @classmethod
-    def of(cls, options: Options, layout: Layout, limits: Limits, eps: float, **first_steps: Any) -> "Solver":
-        """Every front end builds its solver here. `first_steps` are those of `options.build`."""
-        default_test = limits.gtol is None
-        method = build(options, layout.vector_type(), default_test, **first_steps)
-        return cls(StepControl(method, limits, eps), has_units=default_test)
-
     @property
     def method(self) -> Method:
         return self.step_control.method
 
-    def grad_norm(self, point: Point) -> Array:
-        return vec.norm(point.grad, self.norm, point.grad_max)
+    def projected(self, state: State, point: Point) -> Point:
+        """Return the point with the gradient that stopping tests see."""
+        return point
+
+    def observed(self, state: State, point: Point) -> Point:
+        """Return the point with the `grad_max` of that gradient."""
+        return point
+
+    def active(self, state: State, point: Point) -> Vector:
+        """Return −1 where x is at a lower bound, +1 at an upper one, and otherwise 0."""
+        return vec.full_like(point.x, 0)
+
+    def grad_norm(self, state: State, point: Point) -> Array:
+        return vec.norm(self.projected(state, point).grad, self.norm, point.grad_max)
 
     def begin(self, x: Vector, extra: Any = None) -> Run:
         """Return a run whose first `ask` is x. `extra` has the shape of the objective's other outputs."""
@@ -71,30 +73,41 @@ class Solver:
         )
         return Run(state, jnp.int32(RUNNING), none, none, none, anchor, record)
 
+    def _seen(self, state: State) -> Point:
+        return seen_from(state.point, state.point, state.units)
+
+    def _aim(self, state: State, seen: Point, clock: Array) -> Any:
+        return self.method.aim(state.method, seen, clock)
+
     def _proposal(self, state: State) -> tuple[Vector, Vector]:
         point, units = state.point, state.units
-        x, direction = self.method.propose(state.method, seen_from(point, point, units))
+        x, direction = self.method.propose(state.method, self._seen(state))
         return (x, direction) if units is None else (point.x + x * units, direction * units)
 
     def ask(self, run: Run) -> tuple[Run, Vector]:
         state, aiming = run.state, run.state.aim_next & run.iterating
-        seen = seen_from(state.point, state.point, state.units)
-        method = self.method.aim(state.method, seen, jnp.where(aiming, run.nfev, 0))
+        method = self._aim(state, self._seen(state), jnp.where(aiming, run.nfev, 0))
         state = state._replace(method=method, aim_next=state.aim_next & ~aiming)
-        return run._replace(state=state), vec.where(run.nfev == 0, state.point.x, self._proposal(state)[0])
+        x = vec.where(run.nfev == run.before_start, state.point.x, self._proposal(state)[0])
+        return run._replace(state=state), x
 
-    def tell(self, run: Run, trial: Point) -> Run:
-        starting, point, best = (run.nfev == 0) & run.iterating, run.state.point, run.state.best
-        _, direction = self._proposal(run.state)
+    def _scalars(self, state: State, trial: Point) -> TrialScalars:
+        point, (_, direction) = state.point, self._proposal(state)
         sums = [point.grad * direction, trial.grad * direction]
         sums = vec.totals(*sums, *[abs(point.grad * point.x)] * self.step_control.default_test)
-        run, work = self._assess(
-            run, TrialScalars(trial.bare, Slopes(*sums[:2]), self.grad_norm(trial), sums[-1])
-        )
+        return TrialScalars(trial.bare, Slopes(*sums[:2]), self.grad_norm(state, trial), sums[-1])
+
+    def _learn(self, state: State, point: Point, trial: Point, work: VectorWork) -> Any:
+        seen = seen_from(point, point, state.units), seen_from(point, trial, state.units)
+        return self.method.learn(state.method, *seen, work.decision, work.noise)
+
+    def tell(self, run: Run, trial: Point) -> Run:
+        starting = (run.nfev == run.before_start) & run.iterating
+        point, best = run.state.point, run.state.best
+        run, work = self._assess(run, self._scalars(run.state, trial))
         state, decision = run.state, work.decision
 
-        seen = seen_from(point, point, state.units), seen_from(point, trial, state.units)
-        method = self.method.learn(state.method, *seen, decision, work.noise)
+        method = self._learn(state, point, trial, work)
         vectors = [leaf for leaf in jax.tree.leaves(method) if leaf.size <= vec.size(point.x)]
         point = select(after(vectors, decision.take), trial, point)
         if best is not None and state.best is not None:
@@ -115,7 +128,7 @@ class Solver:
         step = vec.norm(point.x - last_x, self.norm)
         record = run.history
         if record is not None:
-            entry = History(point.value, self.grad_norm(point), step, run.nfev)
+            entry = History(point.value, self.grad_norm(state, point), step, run.nfev)
             record = history.record(record, starting | done, run.nit, entry)
 
         rules = self.step_control.limits.change_rules(
@@ -131,7 +144,7 @@ class Solver:
     def start_from(self, run: Run, start: Point) -> Run:
         """Tell a new run its first point, as `tell` would, but keep its method's state and its units."""
         scalars = TrialScalars(
-            start.bare, Slopes(start.value, start.value), self.grad_norm(start), start.value
+            start.bare, Slopes(start.value, start.value), self.grad_norm(run.state, start), start.value
         )
         assessed, _ = self._assess(run, scalars)
         state = assessed.state._replace(
@@ -143,6 +156,9 @@ class Solver:
         )
         return self.close_iteration(assessed._replace(state=state), jnp.bool_(True), jnp.bool_(False))
 
+    def _gradient_change(self, old: Point, new: Point) -> Vector:
+        return new.grad - old.grad
+
     def resume(self, saved: State, start: Point, run: Run) -> Run:
         """Make a new run go on exactly if `start` is where the saved one ended; else keep only curvature."""
         run = self.start_from(
@@ -151,7 +167,7 @@ class Solver:
         end = saved.answer
         # Compiled twice, one objective can round differently.
         slack = relative_noise(self.step_control.eps)
-        moved, regraded = vec.max_abs_each(start.x - end.x, start.grad - end.grad)
+        moved, regraded = vec.max_abs_each(start.x - end.x, self._gradient_change(end, start))
         same = (moved == 0) & (abs(start.value - end.value) <= slack * abs(end.value))
         same &= regraded <= self.step_control.eps ** (1 / 3) * end.grad_max
         # A solve that gave up has nothing to go on with, so it begins anew.

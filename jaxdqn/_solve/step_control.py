@@ -48,7 +48,7 @@ class StepControl:
     def assess(self, run: Run, scalars: TrialScalars) -> tuple[Run, VectorWork]:
         """`run` holds bare points. If it has paused or ended, it stays as it is."""
         state, trial, active = run.state, scalars.trial, run.iterating
-        starting, searching = active & (run.nfev == 0), active & (run.nfev > 0)
+        starting, searching = active & (run.nfev == run.before_start), active & (run.nfev > run.before_start)
         level = self.method.reference.level(state.reference, state.point.value)
         threshold = state.rounding.threshold(state.point.value, level, self.eps)
         state, decision = self._judge_step(state, scalars, threshold, searching)

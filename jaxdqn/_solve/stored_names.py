@@ -13,8 +13,8 @@ from . import rounding, run, stall
 from .check import schedule
 
 NAMES: dict[type, str] = {
-    # Format 1 has no pause, schedule or units.
-    run.State: "point best method aim_next reference rounding stall pause schedule units",
+    # Format 1 has no pause, schedule or units. Only a solve with bounds has a clearance.
+    run.State: "point best method aim_next reference rounding stall pause schedule units clearance",
     Point: "x value grad x_max grad_max extra",
     rounding.Rounding: "first lowest measured surprises",
     stall.Stall: "record_value record_grad idle age strikes streak cause",

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._arrays import vector as vec
+from .._arrays.box import Box
 from .._arrays.control import vary
 from .._arrays.vector import Vector
 from .._base.protocol import Point
@@ -15,11 +16,14 @@ from .._base.status import Status
 from .._curvature.hessian.dense import LARGEST_DENSE
 from .._curvature.hessian.oracle import Oracle, Product
 from .._inputs import second_derivatives
+from .._inputs.bounds import checked_box
 from .._inputs.objective import Data, Objective
 from .._inputs.problem import Plan, ProblemData
 from .._inputs.tracing.function import Outputs
 from .._inputs.tracing.jaxprs import work
 from . import checkpoint, implicit, watch
+from .bounded import BoundedSolver
+from .build import build_solver
 from .check.schedule import Pause
 from .loop import Loops, Watcher
 from .result import Result
@@ -72,10 +76,17 @@ class Task:
         return Data(problem.operands, problem.constants, mask, self.layout.pack(problem.x0))
 
     def _start(self, problem: ProblemData) -> Vector:
-        return vary(lax.stop_gradient(self.data(problem).restrict(self.layout.pack(problem.x0))), self.axes)
+        x = self.data(problem).restrict(self.layout.pack(problem.x0))
+        if problem.bounds is not None:
+            x = self._box(problem)[0].project(x)
+        return vary(lax.stop_gradient(x), self.axes)
+
+    def _box(self, problem: ProblemData) -> tuple[Box, Array]:
+        return checked_box(self.layout, problem.bounds, self.data(problem).mask)
 
     def solver(self, problem: ProblemData) -> Solver:
-        solver = Solver.of(self.options, self.layout, constant(problem.limits), self.eps)
+        box = None if problem.bounds is None else vary(constant(self._box(problem)[0]), self.axes)
+        solver = build_solver(self.options, self.layout, constant(problem.limits), self.eps, box)
         return self._reporting(solver, solver.has_units or problem.state is not None)
 
     def _reporting(self, solver: Solver, has_units: bool) -> Solver:
@@ -117,9 +128,14 @@ class Task:
         run = solver.begin(x, self.objective.blank_outputs())
         if problem.state is not None:
             saved = checkpoint.restore(self.options, constant(problem.state), _without_outputs(run.state))
+            if isinstance(solver, BoundedSolver):
+                x = solver.reachable(saved).project(x)
             run = solver.resume(
                 vary(saved, self.axes), self.oracle(problem).evaluate(x), vary(run, self.axes)
             )
+        if problem.bounds is not None:
+            status = jnp.where(self._box(problem)[1], run.status, int(Status.INVALID_BOUNDS))
+            run = run._replace(status=status)
         return vary(run, self.axes)
 
     def watcher(self, problem: ProblemData, progress: bool) -> Watcher | None:
@@ -131,9 +147,20 @@ class Task:
                 self.layout.unpack(data.complete(result.x)),
                 self.layout.unpack(result.jac, conjugate=True),
             )
+            if problem.bounds is not None:
+                result = dataclasses.replace(
+                    result, active=self._as_marks(self._active(problem, run, run.state.point))
+                )
             return dataclasses.replace(result, x=x, jac=jac)
 
         return watch.watcher(self.plan.listener, problem.ticket, self.solver(problem), iterate, progress)
+
+    def _active(self, problem: ProblemData, run: Run, point: Point) -> Vector:
+        rounded = point._replace(x=self.layout.pack(self.layout.unpack(point.x)))  # as the objective saw it
+        return self.data(problem).restrict(self.solver(problem).active(run.state, rounded))
+
+    def _as_marks(self, active: Vector) -> list[Array]:
+        return [jnp.real(leaf).astype(jnp.int32) for leaf in self.layout.unpack(active, as_results=True)]
 
     def conclude(self, problem: ProblemData, run: Run, keep_state: bool) -> Solved:
         state, converged = run.state, run.status == int(Status.CONVERGED)
@@ -145,6 +172,9 @@ class Task:
             history=run.history,
             state=checkpoint.store(self.options, _without_outputs(state)) if keep_state else None,
         )
+        if problem.bounds is not None:
+            value = jnp.where(run.status == int(Status.INVALID_BOUNDS), jnp.nan, result.fun)
+            result = dataclasses.replace(result, fun=value, active=self._active(problem, run, state.answer))
         diagonal = self.solver(problem).method.inverse_diagonal(state.method)
         if state.units is not None:
             units = state.units * vec.reciprocal(vec.max_abs(state.units))
@@ -156,7 +186,13 @@ class Task:
         (result, diagonal), data, start = solved, self.data(problem), self._start(problem)
         self.objective.show_to_checkify(constant(data), start, result.x)
         hints = implicit.Hints(result.status, diagonal, start)
-        x, outputs = implicit.attach(self.objective, result.x, Outputs(result.fun, result.aux), data, hints)
+        x, seen = result.x, data
+        if problem.bounds is not None:
+            box = self._box(problem)[0]
+            data, seen = implicit.holding_active(data, box, result.active, result.x, result.jac, self.eps)
+            x, hints = data.restrict(x), hints._replace(box=constant(box))
+            result = dataclasses.replace(result, active=self._as_marks(result.active))
+        x, outputs = implicit.attach(self.objective, x, Outputs(result.fun, result.aux), seen, hints)
         return dataclasses.replace(
             result,
             x=self.layout.unpack(data.complete(x), as_results=True),

@@ -73,7 +73,7 @@ def watcher(
             numbers = (
                 sum_lanes(ended.astype(jnp.int32)),
                 sum_lanes((ended | run.running).astype(jnp.int32)),
-                *map(_max_lanes, (run.nit, point.value, solver.grad_norm(point))),
+                *map(_max_lanes, (run.nit, point.value, solver.grad_norm(run.state, point))),
             )
             bar.show(*numbers)
         return run

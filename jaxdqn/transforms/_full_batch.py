@@ -7,8 +7,9 @@ import jax
 import optax
 
 from .._base.validation import check_between, check_count, check_flag, is_traced
-from .._methods.options import AADQN, DiagonalLBFGS
+from .._methods.options import AADQN, DiagonalLBFGS, check_takes_bounds
 from ..linesearch._rule import StepRule
+from ._bounds import keep_inside
 from ._direction import scale_by_direction
 from ._search import FullBatchState as FullBatchState  # pickles of earlier releases look for it here
 from ._search import searching
@@ -22,13 +23,15 @@ def aadqn(
     memory_size: int | None = None,
     scale_init_precond: bool = True,
     linesearch: LineSearch = "auto",
+    *,
+    bounds: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`jaxdqn.AADQN` for a full-batch loop, with the arguments of `diagonal_lbfgs`.
 
     It remembers no steps, so `memory_size` has no effect. The Aitken step needs evaluations of its own, so
     with a line search from optax, or with none, this is `jaxdqn.DQN`.
     """
-    return _transformation(AADQN(), learning_rate, None, scale_init_precond, linesearch)
+    return _transformation(AADQN(), learning_rate, None, scale_init_precond, linesearch, bounds)
 
 
 def diagonal_lbfgs(
@@ -36,6 +39,8 @@ def diagonal_lbfgs(
     memory_size: int | None = None,
     scale_init_precond: bool = True,
     linesearch: LineSearch = "auto",
+    *,
+    bounds: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`jaxdqn.DiagonalLBFGS` for a full-batch loop, made and called exactly as `optax.lbfgs` is.
 
@@ -45,6 +50,7 @@ def diagonal_lbfgs(
         scale_init_precond: False puts the identity in place of the learned diagonal.
         linesearch: "auto" for the method's own, a step rule from `jaxdqn.linesearch`, or a line search from
             optax. None takes each step whole; but with no `learning_rate` it searches if it gets `value_fn`.
+        bounds: as in `jaxdqn.minimize`. The updated parameters stay inside. It excludes optax's searches.
 
     Example:
         >>> import jax.numpy as jnp, optax, jaxdqn
@@ -59,11 +65,13 @@ def diagonal_lbfgs(
         >>> w.round(3).tolist()
         [2.0, 2.0]
     """
-    return _transformation(DiagonalLBFGS(), learning_rate, memory_size, scale_init_precond, linesearch)
+    return _transformation(
+        DiagonalLBFGS(), learning_rate, memory_size, scale_init_precond, linesearch, bounds
+    )
 
 
 def _transformation(
-    options: Any, learning_rate: Any, memory_size: Any, scaled: bool, linesearch: Any
+    options: Any, learning_rate: Any, memory_size: Any, scaled: bool, linesearch: Any, bounds: Any
 ) -> optax.GradientTransformationExtraArgs:
     check_flag("scale_init_precond", scaled)
     if not (learning_rate is None or callable(learning_rate) or hasattr(learning_rate, "shape")):
@@ -75,14 +83,18 @@ def _transformation(
         options = dataclasses.replace(options, memory=memory_size)
     setup = Setup(options, bool(scaled), memory_is_traced=is_traced(memory_size))
 
+    if bounds is not None and isinstance(linesearch, optax.GradientTransformation):
+        raise ValueError("a linesearch from optax takes no bounds: it would leave them. Leave linesearch out")
     if isinstance(linesearch, optax.GradientTransformation) or (
         linesearch is None and learning_rate is not None
     ):
         return optax.chain(
-            scale_by_direction(setup),
+            scale_by_direction(setup, bounds),
             optax.scale_by_learning_rate(1.0 if learning_rate is None else learning_rate),
-            linesearch or optax.identity(),
+            linesearch or (optax.identity() if bounds is None else keep_inside(bounds)),
         )
     if linesearch not in (None, "auto"):
         setup = setup._replace(options=dataclasses.replace(options, linesearch=linesearch))
-    return searching(setup, learning_rate, needs_value_fn=linesearch is not None)
+    if bounds is not None:
+        check_takes_bounds(setup.options)
+    return searching(setup, learning_rate, bounds, needs_value_fn=linesearch is not None)

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from .._arrays.box import Box
 from .._inputs import given_state
 from .._inputs.layout import Layout
 from .._inputs.limits import Limits
 from .._solve import checkpoint
+from .._solve.build import build_solver
 from .._solve.run import State
 from .._solve.solver import Solver
 
@@ -31,10 +33,18 @@ class Setup(NamedTuple):
             )
         return Setup(dataclasses.replace(self.options, memory=given_state.memory_of(stored)), self.scaled)
 
-    def solver(self, layout: Layout, eps: float = 0, first_trial: Array | None = None) -> Solver:
+    def solver(
+        self, layout: Layout, eps: float = 0, first_trial: Array | None = None, box: Box | None = None
+    ) -> Solver:
         limits = Limits(gtol=0.0).checked()
-        return Solver.of(
-            self.options, layout, limits, max(eps, layout.eps), scaled=self.scaled, first_trial=first_trial
+        return build_solver(
+            self.options,
+            layout,
+            limits,
+            max(eps, layout.eps),
+            box,
+            scaled=self.scaled,
+            first_trial=first_trial,
         )
 
     def store(self, state: State) -> dict[str, Array]:

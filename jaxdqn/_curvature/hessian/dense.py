@@ -10,7 +10,7 @@ from jax import Array, lax
 from ..._arrays import vector as vec
 from ..._arrays.control import any_lane, repeat_while, select, vary, varying_axes, when
 from ..._base.protocol import Point
-from .oracle import Oracle, beside, extent, resolution, restrict, usable_scale
+from .oracle import Oracle, Product, beside, extent, resolution, restrict, usable_scale
 
 LARGEST_DENSE = 100  # beyond this, factorising H would cost more than a quick solve does
 _LARGEST_WITHOUT_LAPACK = 12  # a batch makes one call of it for each problem
@@ -31,6 +31,7 @@ class DenseHessian(NamedTuple):
     probe: Array  # a direction that mixes all
     response: Array  # H·probe
     products: Array
+    matrix: Array | None = None  # H itself, for probes that bounds may turn aside
 
     def whiten(self, grad: Array) -> Array:
         return vec.project(self.basis, grad)
@@ -44,17 +45,26 @@ class DenseHessian(NamedTuple):
         return 0.5 * jnp.sum(self.whiten(grad) ** 2 / (1 + eps**0.5 * softness))
 
 
+def blank(x: Array, no: Array, keeps_matrix: bool) -> DenseHessian:
+    axes = jnp.eye(x.size, dtype=x.dtype)
+    return DenseHessian(x, axes, no, no, x, x, x, jnp.int32(0), axes if keeps_matrix else None)
+
+
 def measure(oracle: Oracle, point: Point, size: Array, wanted: Array, budget: Array) -> DenseHessian:
     if oracle.linearize is None:
         return _by_differences(oracle, point, size, wanted, budget)
-    n, product = size.size, oracle.linearize(beside(point, size, oracle.eps))
+    matrix = by_products(oracle, oracle.linearize(beside(point, size, oracle.eps)), point.x)
+    return _decompose(matrix, point, size, oracle.mask, wanted, oracle.eps, oracle.box is not None)
+
+
+def by_products(oracle: Oracle, product: Product, x: Array) -> Array:
+    n = x.size
     blocks = -(-n // oracle.products_at_once)
-    directions = vary(jnp.eye(n + -n % blocks, n, dtype=size.dtype), varying_axes(point.x))
+    directions = vary(jnp.eye(n + -n % blocks, n, dtype=x.dtype), varying_axes(x))
     if blocks == 1:
-        matrix = jax.vmap(product)(directions)
-    else:
-        matrix = lax.map(jax.vmap(product), directions.reshape(blocks, -1, n)).reshape(-1, n)[:n]
-    return _decompose(matrix, point, size, oracle.mask, wanted, oracle.eps)
+        return jax.vmap(product)(directions)
+    images: Array = lax.map(jax.vmap(product), directions.reshape(blocks, -1, n))
+    return images.reshape(-1, n)[:n]
 
 
 def _inverse_factor(matrix: Array) -> Array:
@@ -76,9 +86,15 @@ def _inverse_factor(matrix: Array) -> Array:
     return repeat_while(lambda carry: carry[0] < len(matrix), eliminate, (jnp.int32(0), matrix, identity))[2]
 
 
-@functools.partial(jax.jit, static_argnames="eps")
+@functools.partial(jax.jit, static_argnames=("eps", "keeps_matrix"))
 def _decompose(
-    matrix: Array, point: Point, size: Array, mask: Array | None, wanted: Array, eps: float
+    matrix: Array,
+    point: Point,
+    size: Array,
+    mask: Array | None,
+    wanted: Array,
+    eps: float,
+    keeps_matrix: bool,
 ) -> DenseHessian:
     matrix = 0.5 * matrix + 0.5 * matrix.T
     if mask is not None:
@@ -108,7 +124,10 @@ def _decompose(
     probe = restrict(vec.combine(mix, basis), mask)
     response = vec.project(matrix, probe)
     definite &= jnp.all(finite)
-    return DenseHessian(scale, basis, definite, indefinite, softest, probe, response, jnp.int32(size.size))
+    kept = matrix if keeps_matrix else None
+    return DenseHessian(
+        scale, basis, definite, indefinite, softest, probe, response, jnp.int32(size.size), kept
+    )
 
 
 class _Rows(NamedTuple):
@@ -152,14 +171,14 @@ def _by_differences(oracle: Oracle, point: Point, size: Array, wanted: Array, bu
         images = _differences(oracle, point, old.directions, old.lengths, old.running)
         return _after_pass(old, images, point, size, oracle.mask, budget, oracle.difference_eps)
 
-    return oracle.repeat(next_pass, _first_pass(point.x, size, wanted, oracle.difference_eps)).hessian
+    first = _first_pass(point.x, size, wanted, oracle.difference_eps, oracle.box is not None)
+    return oracle.repeat(next_pass, first).hessian
 
 
-@functools.partial(jax.jit, static_argnames="eps")
-def _first_pass(x: Array, size: Array, wanted: Array, eps: float) -> _Pass:
-    axes, no = jnp.eye(x.size, dtype=x.dtype), jnp.zeros_like(wanted)
-    blank = DenseHessian(size, axes, no, no, x, x, x, jnp.int32(0))
-    return _Pass(wanted, jnp.int32(0), axes, (x + eps**0.5 * size) - x, blank)
+@functools.partial(jax.jit, static_argnames=("eps", "keeps_matrix"))
+def _first_pass(x: Array, size: Array, wanted: Array, eps: float, keeps_matrix: bool) -> _Pass:
+    unknown = blank(x, jnp.zeros_like(wanted), keeps_matrix)._replace(scale=size)
+    return _Pass(wanted, jnp.int32(0), unknown.basis, (x + eps**0.5 * size) - x, unknown)
 
 
 @functools.partial(jax.jit, static_argnames="eps")
@@ -167,7 +186,7 @@ def _after_pass(
     old: _Pass, images: Array, point: Point, size: Array, mask: Array | None, budget: Array, eps: float
 ) -> _Pass:
     matrix = jnp.linalg.solve(old.directions / old.hessian.scale[None], images) / old.hessian.scale[:, None]
-    hessian = _decompose(matrix, point, size, mask, old.running, eps)
+    hessian = _decompose(matrix, point, size, mask, old.running, eps, old.hessian.matrix is not None)
     asymmetry, count = matrix - matrix.T, old.done + 1
     noisy = vec.max_abs(hessian.scale[:, None] * asymmetry * hessian.scale[None]) > _NOISY
     # Along a curve of minima a difference finds curvature that is not there, and only on one side of H.

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ..._arrays.control import select, vary, varying_axes
 
-_FIRST_SHARE = 0.05  # of a variable's size
+LONGEST_SHARE = 0.05  # of a variable's size
 _SHRINK = 4
 _MOST_STEPS = 16
 
@@ -48,7 +48,7 @@ def derivative(function: Callable[[Any], Any], point: Any, direction: Any, size:
 
     shapes = jax.eval_shape(function, point)
     unknown = jax.tree.map(lambda shape: jnp.full(shape.shape, jnp.nan, shape.dtype), shapes)
-    start = _Table(reach > 0, jnp.int32(0), _FIRST_SHARE / reach, unknown, unknown, unknown, reach + jnp.inf)
+    start = _Table(reach > 0, jnp.int32(0), LONGEST_SHARE / reach, unknown, unknown, unknown, reach + jnp.inf)
     end = lax.while_loop(lambda table: table.running, shorten, vary(start, varying_axes((point, direction))))
     return jax.tree.map(lambda best: jnp.where(reach == 0, 0, best), end.best)
 

@@ -45,6 +45,10 @@ class KrylovHessian(NamedTuple):
         return self.steepest_gain
 
 
+def blank(x: Vector, no: Array, keeps_matrix: bool) -> KrylovHessian:
+    return KrylovHessian(x, no, no, x, x, x, x, jnp.zeros((), x.dtype), jnp.int32(0))
+
+
 def measure(oracle: Oracle, point: Point, size: Vector, wanted: Array, budget: Array) -> KrylovHessian:
     """Spend at most `budget` products, which must be at least `LEAST_PRODUCTS`."""
     product, share = _product(oracle, point, size), jnp.asarray(oracle.difference_eps**0.5, point.value.dtype)

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays import vector as vec
+from ..._arrays.box import Box
 from ..._arrays.control import any_lane, repeat_while, select, vary, varying_axes
 from ..._arrays.vector import Vector
 from ..._base.protocol import Point
@@ -29,6 +31,12 @@ class Oracle:
     mask: Vector | None = None
     products_at_once: int = 1
     on_host: bool = False
+    box: Box | None = None  # which no evaluation may leave
+
+    @property
+    def cost(self) -> int:
+        """The evaluations that one product takes."""
+        return 0 if self.linearize is not None else 1 if self.box is None else 2
 
     @property
     def difference_eps(self) -> float:
@@ -46,9 +54,43 @@ class Oracle:
             vary(state, varying_axes(state)),
         )
 
-    def difference(self, point: Point, direction: Vector, length: Array) -> Vector:
+    def difference(self, point: Point, direction: Vector, length: Array, wanted: Any = True) -> Vector:
         """Return H·direction from the gradient at a step of this length along it."""
-        return (self.evaluate(point.x + length * direction).grad - point.grad) / length
+        if self.box is None:
+            return (self.evaluate(point.x + length * direction).grad - point.grad) / length
+
+        def next_end(old: _Ends) -> _Ends:
+            known = self.on_host and not vec.any_true(abs(old.end - point.x) > 0)
+            return _after_end(old, point.grad if known else self.evaluate(old.end).grad)
+
+        return self.repeat(next_end, _ends_inside(self.box, point.x, direction, length, wanted)).image
+
+
+class _Ends(NamedTuple):
+    running: Array
+    end: Vector
+    other_end: Vector
+    weight: Array
+    image: Vector
+
+
+@jax.jit
+def _ends_inside(box: Box, x: Vector, direction: Vector, length: Array, wanted: Array) -> _Ends:
+    """Return two points in the box that differ by a step. Entries with no room ahead step back from x."""
+    steps, direction = box.steps_from(x), vec.where(box.fixed, 0, direction)
+    room = vec.where(box.fixed, 1, vec.maximum(steps.upper, -steps.lower))
+    length = jnp.fmin(abs(length), vec.reciprocal(vec.max_abs(direction / room)))
+    step = vec.finite_part(length * direction)
+    ahead = vec.where(vec.equal(steps.project(step), step), step, 0)
+    ends = box.project(x + ahead), box.project(x + (ahead - step))
+    return _Ends(jnp.asarray(wanted), *ends, 1 / length, vec.full_like(x, 0))
+
+
+@jax.jit
+def _after_end(old: _Ends, grad: Vector) -> _Ends:
+    first = ~jnp.signbit(old.weight)
+    image = vec.where(first, grad, (grad - old.image) * old.weight)
+    return _Ends(first, old.other_end, old.other_end, -old.weight, image)
 
 
 def resolution(eps: float) -> float:

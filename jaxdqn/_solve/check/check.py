@@ -25,13 +25,21 @@ _PRODUCTS_AT_START = (
 
 
 def check(oracle: Oracle, request: CheckRequest) -> CheckResult:
+    hessian, size, measured = measure(oracle, request)
+    setting = Setting(request, hessian, size, hessian.products if oracle.linearize is None else 0)
+    return conclude(setting, run_trials(oracle, setting, measured), measured, oracle.eps)
+
+
+def measure(
+    oracle: Oracle, request: CheckRequest, size: Vector | None = None
+) -> tuple[Hessian, Vector, Array]:
+    """Return H, each variable's size, and whether the budget allowed the measurement."""
     point, n = request.point, vec.size(request.point.x)
     by_differences, small = oracle.linearize is None, n <= LARGEST_DENSE
     least = (dense.LEAST_PASSES * n if small else krylov.LEAST_PRODUCTS) if by_differences else 0
-    wanted, size, products = _prepare(request, least)
-    hessian: Hessian = (dense if small else krylov).measure(oracle, point, size, wanted, products)
-    setting = Setting(request, hessian, size, hessian.products if by_differences else 0)
-    return _conclude(setting, run_trials(oracle, setting, wanted), wanted, oracle.eps)
+    wanted, by_units, products = _prepare(request, least)
+    size = by_units if size is None else size
+    return (dense if small else krylov).measure(oracle, point, size, wanted, products), size, wanted
 
 
 @functools.partial(jax.jit, static_argnames="least")
@@ -72,7 +80,10 @@ def _is_advancing(setting: Setting, trials: Trials, eps: float) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames="eps")
-def _conclude(setting: Setting, trials: Trials, measured: Array, eps: float) -> CheckResult:
+def conclude(
+    setting: Setting, trials: Trials, measured: Array, eps: float, may_end: Array | None = None
+) -> CheckResult:
+    """With bounds, `may_end` says whether the variables that they hold belong there."""
     request, hessian, n = setting.request, setting.hessian, vec.size(setting.size)
     old, before, after = request.schedule, request.point.value, trials.point.value
     gained = trials.gained | trials.jumped
@@ -86,6 +97,8 @@ def _conclude(setting: Setting, trials: Trials, measured: Array, eps: float) -> 
         (stuck & ~trials.verified & trials.is_stationary(hessian, eps), Pause.FLAT),
     ]
     pause = first_of(ends, jnp.int32(Pause.NONE))
+    if may_end is not None:
+        pause = jnp.where(may_end | (pause == Pause.SETTLED), pause, Pause.NONE)
     outgained = gained & old.outgained(before, after, n)
     units = hessian.scale * jnp.maximum(trials.extent / n**0.5, abs(after) ** 0.5)
     units *= jnp.maximum(1, 1 / vec.max_abs(units / setting.size))  # x nearing 0 does not shrink them all

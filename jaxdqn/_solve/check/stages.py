@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._arrays.box import Box
 from ..._arrays.control import first_of
 from ..._arrays.vector import Vector
 from ..._base.protocol import Point
@@ -48,6 +49,7 @@ class Setting(NamedTuple):
     hessian: Hessian
     size: Vector  # of each variable
     spent: Array | int  # evaluations, on measuring H
+    box: Box | None = None
 
 
 class Trials(NamedTuple):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays import vector as vec
+from ..._arrays.box import Box
 from ..._arrays.control import first_of, select
 from ..._arrays.vector import Vector
 from ..._base.protocol import Point
@@ -125,15 +126,43 @@ def _ask(trials: Trials, setting: Setting, mask: Vector | None) -> Vector:
     )
     uphill = (stage == DESCEND) & (vec.dot(hessian.softest, trials.point.grad) > 0)
     step = jnp.where(uphill, -trials.length, trials.length) * restrict(direction, mask)
+    if setting.box is not None:
+        step = _turned_inward(step, setting.box.steps_from(x), stage, hessian)
     # A parameter on a plateau, such as a rate that is far too high, leaves it at a fraction of its size.
     share = -step / x
     inward = (stage == EXPLORE) & (share > 0) & (abs(x) >= _AWAY_FROM_ZERO * setting.size)
     return vec.where(stage == ORIGIN, 0, vec.where(inward, x / (1 + share), x + step))
 
 
+def _turned_inward(step: Vector, steps: Box, stage: Array, hessian: Hessian) -> Vector:
+    """A probe or a direction of negative curvature serves either way, so take the one that fits better."""
+    ahead, behind = (vec.norm((each - steps.project(each)) / hessian.scale) for each in (step, -step))
+    if_probe = (behind == 0) & (ahead > 0)
+    blocked = [
+        vec.norm(vec.where(vec.equal(steps.project(each), 0), each, 0) / hessian.scale)
+        for each in (step, -step)
+    ]
+    step = vec.where(
+        jnp.where(stage == PROBE, if_probe, (stage == DESCEND) & (blocked[1] < blocked[0])), -step, step
+    )
+    return vec.where((stage == PROBE) & ~vec.equal(steps.project(step), step), -step, step)
+
+
+def _response(trials: Trials, setting: Setting, step: Vector) -> Vector:
+    """Return the change in the gradient that H predicts for a probe, per unit of its length."""
+    hessian = setting.hessian
+    if setting.box is None:
+        return hessian.response
+    if isinstance(hessian, DenseHessian):
+        return vec.project(hessian.matrix, step) / trials.length
+    along = vec.dot(step / hessian.scale, hessian.probe / hessian.scale)
+    return jnp.sign(along) * jnp.sign(trials.length) * hessian.response
+
+
 def _read(trials: Trials, setting: Setting, trial: Point, newton: Vector, remaining: Array) -> Reading:
     point, hessian = trials.point, setting.hessian
-    step, expected = trial.x - point.x, hessian.whiten(hessian.response)
+    step = trial.x - point.x
+    expected = hessian.whiten(_response(trials, setting, step))
     reach, error, response = vec.max_abs_each(
         step / setting.size, hessian.whiten(trial.grad - point.grad) / trials.length - expected, expected
     )

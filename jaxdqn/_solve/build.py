@@ -1,0 +1,22 @@
+"""Every front end builds its solver here."""
+
+from typing import Any
+
+from .._arrays.box import Box
+from .._inputs.layout import Layout
+from .._inputs.limits import Limits
+from .._methods.options import Options, build
+from .bounded import BoundedSolver
+from .solver import Solver
+from .step_control import StepControl
+
+
+def build_solver(
+    options: Options, layout: Layout, limits: Limits, eps: float, box: Box | None = None, **first_steps: Any
+) -> Solver:
+    """`first_steps` are those of `options.build`."""
+    default_test = limits.gtol is None
+    control = StepControl(build(options, layout.vector_type(), default_test, **first_steps), limits, eps)
+    if box is None:
+        return Solver(control, has_units=default_test)
+    return BoundedSolver(control, has_units=default_test, box=box)

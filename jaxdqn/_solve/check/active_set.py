@@ -1,0 +1,216 @@
+"""Find which variables the bounds hold, by the measured curvature and not by the gradient's signs alone.
+
+In a narrow valley, rounding x can give a gradient entry either sign. So the quadratic model is minimised
+within the box, by the primal-dual active-set method (Hintermüller, Ito and Kunisch 2002).
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays import vector as vec
+from ..._arrays.box import Box
+from ..._arrays.vector import Vector
+from ..._base.protocol import Point
+from ..._curvature.hessian import dense, krylov
+from ..._curvature.hessian.dense import LARGEST_DENSE, DenseHessian
+from ..._curvature.hessian.oracle import Oracle, beside, extent, restrict
+from .check import measure
+from .request import CheckRequest
+from .stages import MARGIN, Hessian
+
+_MOST_ROUNDS, _MOST_KRYLOV_ROUNDS = 12, 4
+_WEAK = 8  # times what rounding x does to a gradient entry, below which its sign says nothing
+_OWN_PRODUCTS = 4  # in a round, beside those that measure H
+
+
+class ActiveSet(NamedTuple):
+    running: Array
+    rounds: Array
+    free: Vector  # the variables on which `hessian` is measured
+    target: Vector  # for each of the others, the bound that holds it
+    next_free: Vector
+    next_target: Vector
+    released: Vector  # in an earlier round
+    step: Vector  # to the model's minimum, with those variables at their targets
+    hessian: Hessian
+    measured: Array  # else the budget did not allow it
+    settled: Array  # the model would release no variable
+    products: Array
+
+
+class Curvature(NamedTuple):
+    """Products with the whole Hessian at one point."""
+
+    oracle: Oracle
+    point: Point
+    size: Vector
+    fixed_products: int | None  # what H cost, if it is held as a matrix
+
+    @classmethod
+    def at(cls, oracle: Oracle, point: Point, size: Vector) -> "Curvature":
+        if oracle.linearize is None:
+            return cls(oracle, point, size, None)
+        assert oracle.box is not None
+        outward, n = beside(point, size, oracle.eps), vec.size(size)
+        x = vec.where(oracle.box.touches(outward), oracle.box.project(2 * point.x - outward), outward)
+        product = oracle.linearize(x)
+        if n <= LARGEST_DENSE:
+            matrix = vec.finite_part(whole := dense.by_products(oracle, product, x))
+            broken = ~jnp.isfinite(jnp.diagonal(whole))
+
+            def product(direction: Array) -> Array:
+                return jnp.where(broken, jnp.nan, vec.project(matrix, direction))
+
+        exact = dataclasses.replace(oracle, linearize=lambda _: product, products_at_once=n)
+        return cls(exact, point, size, n if n <= LARGEST_DENSE else None)
+
+    def times(self, direction: Vector, wanted: Array) -> tuple[Vector, Array]:
+        """Return H·direction, and the products spent."""
+        wanted, length = _difference_length(direction, self.size, wanted, self.oracle.difference_eps)
+        if self.oracle.linearize is None:
+            image = self.oracle.difference(self.point, direction, length, wanted)
+        else:
+            image = self.oracle.linearize(self.point.x)(direction)
+        return _image(image, wanted)
+
+
+@functools.partial(jax.jit, static_argnames="eps")
+def _difference_length(direction: Vector, size: Vector, wanted: Array, eps: float) -> tuple[Array, Array]:
+    reach = vec.max_abs(direction / size)
+    return wanted & (reach > 0) & jnp.isfinite(reach), eps**0.5 * vec.reciprocal(reach)
+
+
+@jax.jit
+def _image(image: Vector, wanted: Array) -> tuple[Vector, Array]:
+    return vec.where(wanted, vec.finite_part(image), 0), wanted.astype(jnp.int32)
+
+
+def on_face(oracle: Oracle, x: Vector, free: Vector) -> Oracle:
+    """Return the oracle of the free variables alone. Like masked ones, the others show as 0."""
+    assert oracle.box is not None
+    box = oracle.box
+
+    def evaluate(moved: Vector) -> Point:
+        return seen_on_face(oracle.evaluate(_completed(moved, x, free, box)), free, box)
+
+    return dataclasses.replace(oracle, evaluate=evaluate, mask=free, box=_box_on_face(box, free))
+
+
+@jax.jit
+def _completed(moved: Vector, x: Vector, free: Vector, box: Box) -> Vector:
+    return vec.where(free & vec.equal(moved, moved), box.project(moved), x)
+
+
+@jax.jit
+def _box_on_face(box: Box, free: Vector) -> Box:
+    return Box(restrict(box.lower, free), restrict(box.upper, free))
+
+
+@jax.jit
+def seen_on_face(point: Point, free: Vector, box: Box) -> Point:
+    """`extra` keeps the whole gradient."""
+    x, held = restrict(point.x, free), box.holds(point.x, point.grad)
+    grad = restrict(vec.where(held, vec.finite_part(point.grad), point.grad), free)
+    x_max, grad_max = vec.max_abs_each(x, vec.where(held, 0, grad))
+    return Point(x, point.value, grad, x_max, grad_max, (point.grad, point.extra))
+
+
+def find(curvature: Curvature, request: CheckRequest, box: Box, firm: Vector) -> ActiveSet:
+    """The `firm` variables stay where they are."""
+    oracle, point, size, fixed_products = curvature
+    wanted, mix = _rounding_of_x(request, firm, oracle.cost)
+    rounding, spent = curvature.times(mix, wanted)
+    start, noise = _begin(request, box, firm, rounding, spent, wanted, oracle.difference_eps)
+
+    def next_round(old: ActiveSet) -> ActiveSet:
+        free, landing, affordable = _before_round(old, request, oracle.cost)
+        pull, first = curvature.times(landing, old.running)
+        model = affordable._replace(point=_pulled(seen_on_face(point, free, box), pull, free))
+        hessian, _, measured = measure(on_face(oracle, point.x, free), model, size)
+        step = _step(hessian, model.point.grad, landing, free)
+        response, second = curvature.times(step, measured)
+        spent = first + second + jnp.where(measured, hessian.products, 0)
+        new = old._replace(step=step, hessian=hessian, measured=measured, products=old.products + spent)
+        return _pivot(new, point, response, noise, box, firm, size, oracle.eps)
+
+    found = oracle.repeat(next_round, start)
+    return found if fixed_products is None else found._replace(products=jnp.int32(fixed_products))
+
+
+@functools.partial(jax.jit, static_argnames="cost")
+def _rounding_of_x(request: CheckRequest, firm: Vector, cost: int) -> tuple[Array, Vector]:
+    x = request.point.x
+    wanted = request.wanted & (request.budget > cost)
+    return wanted, vec.where(firm, 0, x * vec.pseudo_random(x, 0))
+
+
+@functools.partial(jax.jit, static_argnames="eps")
+def _begin(
+    request: CheckRequest, box: Box, firm: Vector, rounding: Vector, spent: Array, wanted: Array, eps: float
+) -> tuple[ActiveSet, Vector]:
+    """A variable that is only weakly held starts free, so that H is tested in its direction too."""
+    x, grad, no = request.point.x, request.point.grad, jnp.zeros_like(wanted)
+    noise = _WEAK * eps * abs(rounding)
+    free = ~(firm | (box.holds(x, grad) & (abs(grad) > noise)))
+    blank: Any = (dense if vec.size(x) <= LARGEST_DENSE else krylov).blank(x, no, keeps_matrix=True)
+    step, none = vec.full_like(x, 0), jnp.zeros_like(spent)
+    return ActiveSet(wanted, none, free, x, free, x, step > 0, step, blank, no, no, spent), noise
+
+
+@functools.partial(jax.jit, static_argnames="cost")
+def _before_round(old: ActiveSet, request: CheckRequest, cost: int) -> tuple[Vector, Vector, CheckRequest]:
+    """Return the free variables, the others' steps to their targets, and a request with what may be spent."""
+    budget = (request.budget - 1) // cost - old.products - _OWN_PRODUCTS if cost else request.budget
+    landing = vec.where(old.next_free, 0, old.next_target - request.point.x)
+    return old.next_free, landing, request._replace(wanted=old.running, budget=budget)
+
+
+@jax.jit
+def _pulled(point: Point, pull: Vector, free: Vector) -> Point:
+    return point._replace(grad=point.grad + restrict(pull, free))
+
+
+@jax.jit
+def _step(hessian: Hessian, grad: Vector, landing: Vector, free: Vector) -> Vector:
+    newton = hessian.newton_step(grad) if isinstance(hessian, DenseHessian) else hessian.step
+    return vec.where(free, newton, landing)
+
+
+@functools.partial(jax.jit, static_argnames="eps")
+def _pivot(
+    old: ActiveSet,
+    point: Point,
+    response: Vector,
+    noise: Vector,
+    box: Box,
+    firm: Vector,
+    size: Vector,
+    eps: float,
+) -> ActiveSet:
+    free, target, x = old.next_free, old.next_target, point.x
+    slack = MARGIN * eps * extent(restrict(x, free), old.hessian.scale, abs(x) + eps * size)
+    steps = box.steps_from(x)
+    below, above = free & (old.step < steps.lower - slack), free & (old.step > steps.upper + slack)
+    # A second release needs a clear sign, so that rounding cannot make the rounds cycle.
+    multiplier = point.grad + response
+    inward = vec.where(target <= box.lower, -multiplier, multiplier)
+    release = ~free & ~firm & (inward > restrict(noise, old.released))
+
+    rounds, convex = old.rounds + 1, old.measured & old.hessian.definite
+    most = _MOST_ROUNDS if isinstance(old.hessian, DenseHessian) else _MOST_KRYLOV_ROUNDS
+    running = convex & vec.any_true(below | above | release) & (rounds < most)
+    return old._replace(
+        running=running,
+        rounds=rounds,
+        free=free,
+        target=target,
+        next_free=(free & ~below & ~above) | release,
+        next_target=vec.where(below, box.lower, vec.where(above, box.upper, target)),
+        released=old.released | release,
+        settled=~(convex & vec.any_true(release)),
+    )
