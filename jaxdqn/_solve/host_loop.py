@@ -165,7 +165,9 @@ def reports(
         return result
 
     first, forward_reach = evaluated(x), 0.0
-    packed, numbers = _step(setup(), given, _begin(setup(), given, x), first, factor)
+    # A start on a singular bound is evaluated again, if the calls are there.
+    opening = given if box is None or affordable() else given._replace(limits=limits._replace(maxfev=1))
+    packed, numbers = _step(setup(), opening, _begin(setup(), given, x), first, factor)
     while True:
         status, pause, nit, value = (numbers := np.array(numbers))[:4]
         best, grad, *sides, units, following = numbers[4:].reshape(-1, x.size)

@@ -155,12 +155,12 @@ def _iterate(setup: Setup, objective: Objective, inputs: _Inputs) -> tuple[Any, 
     x = layout.pack(jax.tree.leaves(inputs.params))
     value = jnp.asarray(jnp.nan if inputs.value is None else inputs.value)
     rate = None if inputs.rate is None else jnp.asarray(inputs.rate, layout.dtype)
-    box, valid = (None, None) if inputs.sides is None else checked_box(layout, inputs.sides)
+    box, valid = (None, True) if inputs.sides is None else checked_box(layout, inputs.sides)
     solver = setup.solver(layout, 0 if inputs.value is None else float(jnp.finfo(value.dtype).eps), rate, box)
     run = _continued(
         setup, solver, layout, state, Point.at(x, value, layout.pack(jax.tree.leaves(inputs.grad)))
     )
-    if valid is not None:
+    if box is not None:
         run = run._replace(status=jnp.where(valid, run.status, int(Status.INVALID_BOUNDS)))
     before, moves = run.nfev, rate is None or rate > 0
 

@@ -20,10 +20,14 @@ from ..._curvature.hessian import dense, krylov
 from ..._curvature.hessian.dense import LARGEST_DENSE, DenseHessian
 from ..._curvature.hessian.oracle import Oracle, beside, extent, restrict
 from .check import measure
+from .face import Face, seen_on
 from .request import CheckRequest
 from .stages import MARGIN, Hessian
 
-_MOST_ROUNDS, _MOST_KRYLOV_ROUNDS = 12, 4
+_JOINT_ROUNDS = (
+    5  # that change every variable that asks for it. Then one changes at a time, which cannot cycle
+)
+_SINGLE_ROUNDS = 30  # for a dense H only
 _WEAK = 8  # times what rounding x does to a gradient entry, below which its sign says nothing
 _OWN_PRODUCTS = 4  # in a round, beside those that measure H
 
@@ -38,6 +42,8 @@ class ActiveSet(NamedTuple):
     released: Vector  # in an earlier round
     step: Vector  # to the model's minimum, with those variables at their targets
     hessian: Hessian
+    scale: Vector  # of each variable, from the last round in which it was free
+    noise: Vector  # in each entry of the gradient
     measured: Array  # else the budget did not allow it
     settled: Array  # the model would release no variable
     products: Array
@@ -90,53 +96,23 @@ def _image(image: Vector, wanted: Array) -> tuple[Vector, Array]:
     return vec.where(wanted, vec.finite_part(image), 0), wanted.astype(jnp.int32)
 
 
-def on_face(oracle: Oracle, x: Vector, free: Vector) -> Oracle:
-    """Return the oracle of the free variables alone. Like masked ones, the others show as 0."""
-    assert oracle.box is not None
-    box = oracle.box
-
-    def evaluate(moved: Vector) -> Point:
-        return seen_on_face(oracle.evaluate(_completed(moved, x, free, box)), free, box)
-
-    return dataclasses.replace(oracle, evaluate=evaluate, mask=free, box=_box_on_face(box, free))
-
-
-@jax.jit
-def _completed(moved: Vector, x: Vector, free: Vector, box: Box) -> Vector:
-    return vec.where(free & vec.equal(moved, moved), box.project(moved), x)
-
-
-@jax.jit
-def _box_on_face(box: Box, free: Vector) -> Box:
-    return Box(restrict(box.lower, free), restrict(box.upper, free))
-
-
-@jax.jit
-def seen_on_face(point: Point, free: Vector, box: Box) -> Point:
-    """`extra` keeps the whole gradient."""
-    x, held = restrict(point.x, free), box.holds(point.x, point.grad)
-    grad = restrict(vec.where(held, vec.finite_part(point.grad), point.grad), free)
-    x_max, grad_max = vec.max_abs_each(x, vec.where(held, 0, grad))
-    return Point(x, point.value, grad, x_max, grad_max, (point.grad, point.extra))
-
-
 def find(curvature: Curvature, request: CheckRequest, box: Box, firm: Vector) -> ActiveSet:
     """The `firm` variables stay where they are."""
     oracle, point, size, fixed_products = curvature
     wanted, mix = _rounding_of_x(request, firm, oracle.cost)
     rounding, spent = curvature.times(mix, wanted)
-    start, noise = _begin(request, box, firm, rounding, spent, wanted, oracle.difference_eps)
+    start = _begin(request, box, firm, rounding, spent, wanted, oracle.difference_eps)
 
     def next_round(old: ActiveSet) -> ActiveSet:
-        free, landing, affordable = _before_round(old, request, oracle.cost)
+        face, landing, affordable = _before_round(old, request, box, oracle.cost)
         pull, first = curvature.times(landing, old.running)
-        model = affordable._replace(point=_pulled(seen_on_face(point, free, box), pull, free))
-        hessian, _, measured = measure(on_face(oracle, point.x, free), model, size)
-        step = _step(hessian, model.point.grad, landing, free)
+        model = affordable._replace(point=_pulled(face, point, pull))
+        hessian, _, measured = measure(face.oracle(oracle), model, size)
+        step = _step(hessian, model.point.grad, landing, face.free)
         response, second = curvature.times(step, measured)
         spent = first + second + jnp.where(measured, hessian.products, 0)
         new = old._replace(step=step, hessian=hessian, measured=measured, products=old.products + spent)
-        return _pivot(new, point, response, noise, box, firm, size, oracle.eps)
+        return _pivot(new, point, response, box, firm, size, oracle.eps)
 
     found = oracle.repeat(next_round, start)
     return found if fixed_products is None else found._replace(products=jnp.int32(fixed_products))
@@ -152,27 +128,34 @@ def _rounding_of_x(request: CheckRequest, firm: Vector, cost: int) -> tuple[Arra
 @functools.partial(jax.jit, static_argnames="eps")
 def _begin(
     request: CheckRequest, box: Box, firm: Vector, rounding: Vector, spent: Array, wanted: Array, eps: float
-) -> tuple[ActiveSet, Vector]:
+) -> ActiveSet:
     """A variable that is only weakly held starts free, so that H is tested in its direction too."""
     x, grad, no = request.point.x, request.point.grad, jnp.zeros_like(wanted)
     noise = _WEAK * eps * abs(rounding)
     free = ~(firm | (box.holds(x, grad) & (abs(grad) > noise)))
     blank: Any = (dense if vec.size(x) <= LARGEST_DENSE else krylov).blank(x, no, keeps_matrix=True)
     step, none = vec.full_like(x, 0), jnp.zeros_like(spent)
-    return ActiveSet(wanted, none, free, x, free, x, step > 0, step, blank, no, no, spent), noise
+    return ActiveSet(
+        wanted, none, free, x, free, x, step > 0, step, blank, vec.full_like(x, 1), noise, no, no, spent
+    )
 
 
 @functools.partial(jax.jit, static_argnames="cost")
-def _before_round(old: ActiveSet, request: CheckRequest, cost: int) -> tuple[Vector, Vector, CheckRequest]:
-    """Return the free variables, the others' steps to their targets, and a request with what may be spent."""
+def _before_round(
+    old: ActiveSet, request: CheckRequest, box: Box, cost: int
+) -> tuple[Face, Vector, CheckRequest]:
+    """Return the face through x, the held variables' steps to their targets, and what may be spent."""
     budget = (request.budget - 1) // cost - old.products - _OWN_PRODUCTS if cost else request.budget
     landing = vec.where(old.next_free, 0, old.next_target - request.point.x)
-    return old.next_free, landing, request._replace(wanted=old.running, budget=budget)
+    x = request.point.x
+    return Face(old.next_free, x, x, box), landing, request._replace(wanted=old.running, budget=budget)
 
 
 @jax.jit
-def _pulled(point: Point, pull: Vector, free: Vector) -> Point:
-    return point._replace(grad=point.grad + restrict(pull, free))
+def _pulled(face: Face, point: Point, pull: Vector) -> Point:
+    """Return the point with the gradient that it would have once the held variables had landed."""
+    seen = seen_on(face, point)
+    return seen._replace(grad=seen.grad + restrict(pull, face.free))
 
 
 @jax.jit
@@ -186,7 +169,6 @@ def _pivot(
     old: ActiveSet,
     point: Point,
     response: Vector,
-    noise: Vector,
     box: Box,
     firm: Vector,
     size: Vector,
@@ -199,18 +181,22 @@ def _pivot(
     # A second release needs a clear sign, so that rounding cannot make the rounds cycle.
     multiplier = point.grad + response
     inward = vec.where(target <= box.lower, -multiplier, multiplier)
-    release = ~free & ~firm & (inward > restrict(noise, old.released))
+    release = ~free & ~firm & (inward > restrict(old.noise, old.released))
 
     rounds, convex = old.rounds + 1, old.measured & old.hessian.definite
-    most = _MOST_ROUNDS if isinstance(old.hessian, DenseHessian) else _MOST_KRYLOV_ROUNDS
-    running = convex & vec.any_true(below | above | release) & (rounds < most)
+    changes, most = below | above | release, _JOINT_ROUNDS
+    running, settled = convex & vec.any_true(changes), ~(convex & vec.any_true(release))
+    if isinstance(old.hessian, DenseHessian):  # Murty's rule
+        index, most = jnp.arange(x.size, dtype=jnp.int32), most + _SINGLE_ROUNDS
+        changes &= (rounds < _JOINT_ROUNDS) | (index == jnp.max(jnp.where(changes, index, 0)))
     return old._replace(
-        running=running,
+        running=running & (rounds < most),
         rounds=rounds,
         free=free,
         target=target,
-        next_free=(free & ~below & ~above) | release,
-        next_target=vec.where(below, box.lower, vec.where(above, box.upper, target)),
-        released=old.released | release,
-        settled=~(convex & vec.any_true(release)),
+        next_free=vec.where(changes, release, free),
+        next_target=vec.where(changes & below, box.lower, vec.where(changes & above, box.upper, target)),
+        released=old.released | (changes & release),
+        scale=vec.where(free, old.hessian.scale, old.scale),
+        settled=settled,
     )

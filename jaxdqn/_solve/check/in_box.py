@@ -10,16 +10,15 @@ from jax import Array
 
 from ..._arrays import vector as vec
 from ..._arrays.box import Box
-from ..._arrays.control import select
 from ..._arrays.vector import Vector
-from ..._base.protocol import Point
 from ..._curvature.hessian.dense import DenseHessian
 from ..._curvature.hessian.oracle import Oracle, extent, restrict
 from . import active_set
 from .active_set import ActiveSet, Curvature
 from .check import conclude
+from .face import Face, seen_on
 from .request import CheckRequest, CheckResult
-from .stages import DONE, MARGIN, Setting, Trials
+from .stages import MARGIN, OnFace, Setting, Trials
 from .trials import run_trials
 
 
@@ -28,43 +27,21 @@ class Region(NamedTuple):
     clearance: Vector  # from singular bounds, as a share of each variable's distance
 
 
-class _Landing(NamedTuple):
-    running: Array
-    point: Point
-    tried: Array
-    taken: Array
-    gain: Array  # by the model
-    tolerance: Array
-
-
 def check_in_box(oracle: Oracle, request: CheckRequest, region: Region) -> CheckResult:
     box, firm, size = _prepare(request, region, oracle.eps)
     oracle = dataclasses.replace(oracle, box=box)
     curvature = Curvature.at(oracle, request.point, size)
     found = active_set.find(curvature, request, box, firm)
 
-    def land(old: _Landing) -> _Landing:
-        return _after_landing(
-            old, oracle.evaluate(_landing_point(found, request, box)), request, box, oracle.eps
-        )
-
-    landing = oracle.repeat(land, _begin_landing(found, request, oracle.eps))
-    face, hessian, products = (
-        active_set.on_face(oracle, landing.point.x, found.free),
-        found.hessian,
-        found.products,
-    )
-    if not isinstance(hessian, DenseHessian):
-        probe = _inward_probe(found, landing.point.x, box, size, oracle.eps)
+    face, products = Face(found.free, found.target, request.point.x, box), found.products
+    if not isinstance(found.hessian, DenseHessian):
+        probe = _inward_probe(found, request.point.x, box, size, oracle.eps)
         response, spent = curvature.times(probe, found.measured)
+        found = found._replace(hessian=found.hessian._replace(probe=probe, response=response))
         products += spent
-        hessian = _with_probe(found, probe, response, landing.taken)
-    start = active_set.seen_on_face(landing.point, found.free, box)
-    setting = Setting(
-        request._replace(point=start), hessian, size, products * oracle.cost + landing.tried, face.box
-    )
-    trials = run_trials(face, setting, _needs_trials(found))
-    return _conclude(setting, trials, found, landing, request, region, products, oracle.eps, oracle.cost)
+    setting = _setting(request, face, found, size, products * oracle.cost)
+    trials = run_trials(face.oracle(oracle), setting, found.measured)
+    return _conclude(setting, trials, found, request, region, products, oracle.eps, oracle.cost)
 
 
 @functools.partial(jax.jit, static_argnames="eps")
@@ -81,39 +58,6 @@ def _prepare(request: CheckRequest, region: Region, eps: float) -> tuple[Box, Ve
 
 
 @functools.partial(jax.jit, static_argnames="eps")
-def _begin_landing(found: ActiveSet, request: CheckRequest, eps: float) -> _Landing:
-    point, no = request.point, jnp.zeros_like(found.measured)
-    needed = found.measured & vec.any_true(~found.free & (abs(found.step) > 0))
-    gain = jnp.where(needed, abs(vec.dot(vec.finite_part(point.grad), found.step)), 0)
-    rounding = eps * vec.norm(restrict(point.x, found.free) / found.hessian.scale)
-    return _Landing(needed, point, jnp.int32(0), no, gain, MARGIN * (eps * abs(point.value) + rounding**2))
-
-
-@jax.jit
-def _landing_point(found: ActiveSet, request: CheckRequest, box: Box) -> Vector:
-    x = request.point.x
-    return vec.where(found.free, box.project(x + vec.finite_part(found.step)), found.target)
-
-
-@functools.partial(jax.jit, static_argnames="eps")
-def _after_landing(old: _Landing, trial: Point, request: CheckRequest, box: Box, eps: float) -> _Landing:
-    rise, step = trial.value - old.point.value, trial.x - old.point.x
-    slopes = vec.dot(vec.finite_part(old.point.grad) + vec.finite_part(trial.grad), step)
-    rounding = eps ** (2 / 3) * abs(old.point.value) + request.seen_noise + old.tolerance
-    level = (
-        request.polishes
-        & (rise <= rounding)
-        & (slopes <= old.tolerance)
-        & (trial.value <= request.first_value)
-    )
-    finite = jnp.isfinite(trial.value + vec.max_abs(box.projected_gradient(trial.x, trial.grad)))
-    taken = finite & (level | (rise < -old.tolerance))
-    return old._replace(
-        running=jnp.zeros_like(taken), point=select(taken, trial, old.point), tried=old.tried + 1, taken=taken
-    )
-
-
-@functools.partial(jax.jit, static_argnames="eps")
 def _inward_probe(found: ActiveSet, x: Vector, box: Box, size: Vector, eps: float) -> Vector:
     """Only H·probe is known of a large Hessian, so the probe must fit the box as it is."""
     probe, near = found.hessian.probe, eps**0.5 * extent(restrict(x, found.free), found.hessian.scale, size)
@@ -122,15 +66,16 @@ def _inward_probe(found: ActiveSet, x: Vector, box: Box, size: Vector, eps: floa
 
 
 @jax.jit
-def _with_probe(found: ActiveSet, probe: Vector, response: Vector, landed: Array) -> Any:
+def _setting(request: CheckRequest, face: Face, found: ActiveSet, size: Vector, spent: Array) -> Setting:
+    point, free, any_free = seen_on(face, request.point), face.free, vec.any_true(face.free)
     hessian: Any = found.hessian
-    step = vec.where(landed, 0, restrict(hessian.step, found.free))
-    return hessian._replace(probe=probe, response=restrict(response, found.free), step=step)
-
-
-@jax.jit
-def _needs_trials(found: ActiveSet) -> Array:
-    return found.measured & vec.any_true(found.free)
+    softest = restrict(hessian.softest, free & any_free)
+    hessian = hessian._replace(scale=found.scale, softest=softest, definite=hessian.definite & any_free)
+    if isinstance(hessian, DenseHessian):
+        following = restrict(found.step - hessian.newton_step(restrict(point.grad, free)), free)
+    else:
+        hessian, following = hessian._replace(step=found.step), None
+    return Setting(request._replace(point=point), hessian, size, spent, OnFace(face.offsets, free, following))
 
 
 @functools.partial(jax.jit, static_argnames=("eps", "cost"))
@@ -138,39 +83,32 @@ def _conclude(
     setting: Setting,
     trials: Trials,
     found: ActiveSet,
-    landing: _Landing,
     request: CheckRequest,
     region: Region,
     products: Array,
     eps: float,
     cost: int,
 ) -> CheckResult:
-    free, box, vertex = found.free, region.box, ~vec.any_true(found.free)
-    x, (grad, extra) = vec.where(free, trials.point.x, landing.point.x), trials.point.extra
-    fell = landing.taken & (request.point.value - landing.point.value > landing.tolerance)
-    trials = trials._replace(
-        stage=jnp.where(vertex, DONE, trials.stage),
-        verified=trials.verified | vertex,
-        moved=trials.moved | landing.taken,
-        gained=trials.gained | fell,
-    )
+    free, box, point, tolerance = found.free, region.box, trials.point.extra, trials.tolerance(eps)
+    at_vertex = found.measured & ~vec.any_true(free) & (trials.decrement <= tolerance)
+    trials = trials._replace(verified=trials.verified | at_vertex)
 
-    # The model's multipliers hold where it was measured. After a real move, the gradient must agree.
-    steep = (region.clearance > 0) & box.touches(request.point.x) & box.touches(x)
-    leaves = ~free & ~box.holds(x, grad) & (abs(grad) > 0) & (trials.gained | trials.jumped | steep)
-    on_bounds = ~vec.any_true(~free & ~box.touches(found.target))
-    reached = (landing.gain <= landing.tolerance) | (landing.taken & isinstance(found.hessian, DenseHessian))
-    optimal = found.settled & on_bounds & reached & ~vec.any_true(leaves)
+    # The model's multipliers hold where it was measured. After a real move, the gradient must be clear.
+    moved = jnp.minimum(request.point.value, request.schedule.lowest) - point.value > tolerance
+    far = vec.max_abs((point.x - request.point.x) / setting.size) > eps**0.5
+    moved |= far & (request.schedule.failures == 0)
+    held = box.holds(point.x, point.grad)
+    unclear = moved & ~box.fixed & ~(held & (abs(point.grad) > found.noise))
+    stuck = (region.clearance > 0) & box.touches(request.point.x) & ~held
+    wrong = ~free & (unclear | stuck | ~box.touches(found.target))
+    result = conclude(setting, trials, found.measured, eps, found.settled & ~vec.any_true(wrong))
 
-    whole = request._replace(point=setting.request.point._replace(value=request.point.value))
-    result = conclude(setting._replace(request=whole), trials, found.measured, eps, optimal)
     units, basis = vec.where(free, result.units, request.units), result.basis
     if basis is not None:  # a held variable may be released, and then needs a curvature like the others'
         typical = jnp.min(jnp.where(free, found.hessian.scale / units, jnp.inf))
         basis *= jnp.where(free, 1, units * jnp.where(jnp.isfinite(typical), typical, 1))[None]
-    x_max, grad_max = vec.max_abs_each(x, box.projected_gradient(x, grad))
     return result._replace(
-        point=Point(x, trials.point.value, grad, x_max, grad_max, extra),
+        point=point._replace(grad_max=vec.max_abs(box.projected_gradient(point.x, point.grad))),
         units=units,
         basis=basis,
         nfev=trials.nfev + setting.spent,

@@ -11,6 +11,7 @@ from ..._arrays.vector import Vector
 from ..._base.protocol import Point
 from ..._curvature.hessian.dense import DenseHessian
 from ..._curvature.hessian.krylov import KrylovHessian
+from ..._curvature.hessian.oracle import restrict
 from .request import CheckRequest
 
 Hessian = DenseHessian | KrylovHessian
@@ -42,6 +43,14 @@ _GROWTH, _BLIND_EXPLORATION_GROWTH, _BLIND_PROBE_GROWTH = 4, 64, 256
 _MOST_BIAS = 1e-5  # in f, as a share of ‖x/D‖²: a gradient may put the minimum about 0.3% of x from f's own
 
 
+class OnFace(NamedTuple):
+    """With bounds, H is that of the free variables. The others land when they reach 0."""
+
+    box: Box
+    free: Vector
+    following: Vector  # what their landing adds to the free variables' step, for a dense H
+
+
 class Setting(NamedTuple):
     """What stays fixed during the trials."""
 
@@ -49,7 +58,10 @@ class Setting(NamedTuple):
     hessian: Hessian
     size: Vector  # of each variable
     spent: Array | int  # evaluations, on measuring H
-    box: Box | None = None
+    face: OnFace | None = None
+
+    def whiten(self, grad: Vector) -> Vector:
+        return self.hessian.whiten(grad if self.face is None else restrict(grad, self.face.free))
 
 
 class Trials(NamedTuple):

@@ -46,9 +46,22 @@ def run_trials(oracle: Oracle, setting: Setting, wanted: Array) -> Trials:
     return oracle.repeat(next_trial, _begin(setting, wanted, oracle.eps))
 
 
-def _newton(hessian: Hessian, point: Point, eps: float) -> tuple[Vector, Array, Array]:
+def _newton(setting: Setting, point: Point, eps: float) -> tuple[Vector, Array, Array]:
     """Return the step, its decrement and its remaining length. A Krylov step holds for one point only."""
-    step = hessian.newton_step(point.grad) if isinstance(hessian, DenseHessian) else hessian.step
+    hessian, face = setting.hessian, setting.face
+    if not isinstance(hessian, DenseHessian):
+        step = hessian.step
+    elif face is None:
+        step = hessian.newton_step(point.grad)
+    else:
+        left, whole = vec.max_abs_each(
+            *(vec.where(face.free, 0, each.x) for each in (point, setting.request.point))
+        )
+        step = (
+            hessian.newton_step(restrict(point.grad, face.free))
+            + left * vec.reciprocal(whole) * face.following
+        )
+        step = vec.where(face.free, step, -point.x)
     beyond_rounding = vec.maximum(abs(step) - 0.5 * eps * abs(point.x), 0)
     return step, 0.5 * abs(vec.dot(step, point.grad)), vec.max_abs(beyond_rounding / hessian.scale)
 
@@ -56,7 +69,7 @@ def _newton(hessian: Hessian, point: Point, eps: float) -> tuple[Vector, Array, 
 @functools.partial(jax.jit, static_argnames="eps")
 def _begin(setting: Setting, wanted: Array, eps: float) -> Trials:
     point = setting.request.point
-    newton, decrement, remaining = _newton(setting.hessian, point, eps)
+    newton, decrement, remaining = _newton(setting, point, eps)
     zero, none, no = jnp.zeros_like(decrement), jnp.int32(0), jnp.zeros_like(wanted)
     trials = Trials(
         running=wanted,
@@ -86,7 +99,7 @@ def _next_stage(trials: Trials, setting: Setting, ended: Array, eps: float) -> T
     here, landing, grad, soft_reach, probe_reach = vec.max_abs_each(
         point.x / hessian.scale,
         (point.x + trials.newton) / hessian.scale,
-        hessian.whiten(point.grad),
+        setting.whiten(point.grad),
         hessian.softest / setting.size,
         hessian.probe / setting.size,
     )
@@ -126,8 +139,8 @@ def _ask(trials: Trials, setting: Setting, mask: Vector | None) -> Vector:
     )
     uphill = (stage == DESCEND) & (vec.dot(hessian.softest, trials.point.grad) > 0)
     step = jnp.where(uphill, -trials.length, trials.length) * restrict(direction, mask)
-    if setting.box is not None:
-        step = _turned_inward(step, setting.box.steps_from(x), stage, hessian)
+    if setting.face is not None:
+        step = _turned_inward(step, setting.face.box.steps_from(x), stage, hessian)
     # A parameter on a plateau, such as a rate that is far too high, leaves it at a fraction of its size.
     share = -step / x
     inward = (stage == EXPLORE) & (share > 0) & (abs(x) >= _AWAY_FROM_ZERO * setting.size)
@@ -136,22 +149,19 @@ def _ask(trials: Trials, setting: Setting, mask: Vector | None) -> Vector:
 
 def _turned_inward(step: Vector, steps: Box, stage: Array, hessian: Hessian) -> Vector:
     """A probe or a direction of negative curvature serves either way, so take the one that fits better."""
-    ahead, behind = (vec.norm((each - steps.project(each)) / hessian.scale) for each in (step, -step))
-    if_probe = (behind == 0) & (ahead > 0)
-    blocked = [
-        vec.norm(vec.where(vec.equal(steps.project(each), 0), each, 0) / hessian.scale)
-        for each in (step, -step)
-    ]
-    step = vec.where(
-        jnp.where(stage == PROBE, if_probe, (stage == DESCEND) & (blocked[1] < blocked[0])), -step, step
-    )
-    return vec.where((stage == PROBE) & ~vec.equal(steps.project(step), step), -step, step)
+    outside = [abs(each - steps.project(each)) for each in (step, -step)]
+    blocked = [vec.where(each >= abs(step), each / hessian.scale, 0) ** 2 for each in outside]
+    out_ahead, out_behind, lost_ahead, lost_behind = vec.totals(*outside, *blocked)
+    turns = jnp.where(stage == PROBE, (out_ahead > 0) & (out_behind == 0), lost_behind < lost_ahead)
+    # A probe that fits neither way turns only the entries that would leave.
+    entry_turns = (stage == PROBE) & (outside[0] > 0)
+    return vec.where((turns & ((stage == PROBE) | (stage == DESCEND))) | entry_turns, -step, step)
 
 
 def _response(trials: Trials, setting: Setting, step: Vector) -> Vector:
     """Return the change in the gradient that H predicts for a probe, per unit of its length."""
     hessian = setting.hessian
-    if setting.box is None:
+    if setting.face is None:
         return hessian.response
     if isinstance(hessian, DenseHessian):
         return vec.project(hessian.matrix, step) / trials.length
@@ -162,9 +172,9 @@ def _response(trials: Trials, setting: Setting, step: Vector) -> Vector:
 def _read(trials: Trials, setting: Setting, trial: Point, newton: Vector, remaining: Array) -> Reading:
     point, hessian = trials.point, setting.hessian
     step = trial.x - point.x
-    expected = hessian.whiten(_response(trials, setting, step))
+    expected = setting.whiten(_response(trials, setting, step))
     reach, error, response = vec.max_abs_each(
-        step / setting.size, hessian.whiten(trial.grad - point.grad) / trials.length - expected, expected
+        step / setting.size, setting.whiten(trial.grad - point.grad) / trials.length - expected, expected
     )
     last, following = trials.newton / hessian.scale, newton / hessian.scale
     before, after, overlap, *squares = vec.totals(
@@ -178,7 +188,7 @@ def _read(trials: Trials, setting: Setting, trial: Point, newton: Vector, remain
 
 @functools.partial(jax.jit, static_argnames="eps")
 def _tell(trials: Trials, setting: Setting, trial: Point, eps: float) -> Trials:
-    newton, decrement, remaining = _newton(setting.hessian, trial, eps)
+    newton, decrement, remaining = _newton(setting, trial, eps)
     reading = _read(trials, setting, trial, newton, remaining)
     judged, *others = (judge(trials, setting, reading, eps) for judge in JUDGES)
     for stage, other in enumerate(others, 1):
