@@ -108,6 +108,22 @@ def test_a_sharded_x_is_never_gathered(mesh, method):
         close(res.x[key], centre, 1e-9)
 
 
+def test_bounds_on_a_sharded_x_and_a_sharded_batch(mesh):
+    centres = [shard(mesh, RNG.normal(size=1024)) for _ in range(2)]
+    gtol = 1e-10 if mesh.auto_axes else None
+
+    def solve(x0, centres):
+        return jaxdqn.minimize(separable, x0, (centres,), bounds=(0, [None, abs(centres[0])]), gtol=gtol)
+
+    res, exchanged = compile_and_run(solve, jax.tree.map(jnp.zeros_like, centres), centres)
+    assert res.success and exchanged <= 16 and res.active[0].sharding.is_equivalent_to(centres[0].sharding, 1)
+    close(res.x[1], np.clip(np.asarray(centres[1]), 0, abs(np.asarray(centres[0]))), 1e-9)
+
+    upper = shard(mesh, RNG.uniform(0, 1, size=(8, 1)))
+    batch = jaxdqn.minimize_batch(bowl, jnp.zeros(1), in_axes=None, bounds=(0, upper), gtol=1e-10)
+    assert batch.x.sharding.is_equivalent_to(upper.sharding, 2) and (batch.x == upper).all()
+
+
 def test_a_sharded_solve_resumes_and_differentiates(mesh):
     centres = [shard(mesh, RNG.normal(size=512)) for _ in range(2)]
     first = jaxdqn.minimize(separable, jax.tree.map(jnp.zeros_like, centres), (centres,), gtol=0, maxiter=3)
@@ -135,12 +151,14 @@ def test_shard_map_with_a_shared_start(mesh, method):
 def test_shard_map_with_a_summed_loss_and_with_a_batch(mesh):
     centres = shard(mesh, RNG.normal(size=(8, 3)))
 
-    @jax.shard_map(mesh=mesh, in_specs=jax.P("devices"), out_specs=(jax.P(), jax.P("devices")))
+    @jax.shard_map(mesh=mesh, in_specs=jax.P("devices"), out_specs=(jax.P(), *[jax.P("devices")] * 2))
     def both(centres):
         joint = jaxdqn.minimize(lambda x: jax.lax.psum(jnp.sum((x - centres) ** 2), "devices"), jnp.zeros(3))
-        return joint.x, jaxdqn.minimize_batch(bowl, jnp.zeros(3), (centres,), in_axes=(None, 0)).x
+        held = jaxdqn.minimize(jnp.sum, jnp.zeros((2, 3)), bounds=(centres, None))
+        return joint.x, jaxdqn.minimize_batch(bowl, jnp.zeros(3), (centres,), in_axes=(None, 0)).x, held.x
 
-    joint, each = jax.jit(both)(centres)
+    joint, each, held = jax.jit(both)(centres)
+    close(held, centres, 0)
     close(joint, np.mean(np.asarray(centres), axis=0), 1e-10)
     close(each, centres, 1e-10)
 

@@ -1,6 +1,7 @@
 """Objectives and helpers that several test files share."""
 
 import contextlib
+import functools
 import os
 import subprocess
 import sys
@@ -43,6 +44,15 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(note)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def watched(x, see):
+    """Return x, and show it to the host in a way that still lets JAX differentiate twice."""
+    return jax.pure_callback(lambda x: (see(np.array(x)), x)[1], x, x, vmap_method="sequential")
+
+
+watched.defjvp(lambda see, primals, tangents: (watched(*primals, see), *tangents))
 
 
 def close(actual, expected, tolerance):

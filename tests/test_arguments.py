@@ -167,7 +167,6 @@ def test_the_ways_out_work_and_other_errors_pass_through():
         ({"tol": 1e-8}, "no tol.*gtol="),
         ({"options": {"maxiter": 3}}, "no options.*maxiter="),
         ({"constraints": ()}, "no constraints.*SLSQP"),
-        ({"bounds": (0, 1)}, "no bounds"),
         ({"hessp": np.dot}, "no hessp"),
         ({"jac": "3-point"}, "jac.*Leave it out"),
         ({"method": "Nelder-Mead"}, "method"),
@@ -178,6 +177,8 @@ def test_scipys_habits_get_the_line_to_write(options, line):
     for solve in (minimize, minimize_batch, multistart, minimize_scalar):
         with pytest.raises((TypeError, ValueError), match=line):
             solve(bowl, 0.0 if solve is minimize_scalar else jnp.zeros(2), **options)
+    with pytest.raises(TypeError, match=r"no bounds.*minimize\(fun, x0, bounds="):
+        minimize_scalar(bowl, bounds=(0, 1))
     with pytest.raises(TypeError, match="method='bfgs'"):
         minimize(bowl, 0.0, (), "BFGS")
 

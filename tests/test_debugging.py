@@ -1,6 +1,7 @@
 """JAX's debugging modes find faults in the user's code, and none in the solver."""
 
 import contextlib
+import gc
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +39,7 @@ def jitted(optimiser):
 
 @contextlib.contextmanager
 def every_mode():
+    gc.freeze()  # the search for leaks collects garbage after every trace
     with (
         jax.numpy_dtype_promotion("strict"),
         jax.numpy_rank_promotion("raise"),
@@ -46,15 +48,18 @@ def every_mode():
         jax.checking_leaks(),
     ):
         yield
+    gc.unfreeze()
 
 
 SOLVES = {
     "minimize": lambda x: minimize(quartic, x, history=True, maxiter=50).x,
     "vmap": lambda x: jax.vmap(lambda x: minimize(quartic, x, method="aadqn", gtol=1e-5).x)(x),
     "multistart": lambda x: multistart(quartic, x, gtol=1e-5).x,
+    "bounds": lambda x: minimize(quartic, x, bounds=(np.ones(2), None), gtol=1e-5).x,
     "scalar": lambda x: minimize_scalar(quartic, bracket=(-1, 2), gtol=1e-5).x,
     "grad": jax.jit(jax.grad(lambda t: minimize(lambda x: quartic(x - t), t, gtol=1e-5).x.sum())),
     "optax": lambda x: train(transforms.diagonal_lbfgs(), quartic, x),
+    "optax, bounds": lambda x: train(transforms.aadqn(bounds=(None, 1)), quartic, x),
     "optax, no search": lambda x: train(
         jitted(transforms.diagonal_lbfgs(0.5, linesearch=None)), quartic, x, 40
     ),

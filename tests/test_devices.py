@@ -59,6 +59,7 @@ SOLVES = {
     "exact search": lambda x: jaxdqn.minimize(
         bowl, x, method=jaxdqn.DQN(linesearch=jaxdqn.linesearch.Exact())
     ),
+    "bounds": lambda x: jaxdqn.minimize(bowl, x, bounds=(0, 0.5)),
     "batch": lambda x: jaxdqn.minimize_batch(bowl, x.reshape(100, 3)),
     "hybrid": lambda x: jaxdqn.minimize_scalar(bowl, x[0]),
     "fibonacci": lambda x: jaxdqn.minimize_scalar(bowl, x[0], method="fibonacci"),

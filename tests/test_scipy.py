@@ -118,7 +118,7 @@ def test_basinhopping():
 @pytest.mark.parametrize(
     ("options", "named"),
     [
-        ({"bounds": [(0, 1)] * 3}, "bounds"),
+        ({"bounds": [(0, 1)] * 3, "options": {"method": "supermemory"}}, "bounds"),
         ({"constraints": {"type": "eq", "fun": np.sum}}, "constraints"),
         ({"options": {"gtoll": 1}}, "gtoll"),
         ({"options": {"method": "adqn"}}, "method"),

@@ -42,6 +42,7 @@ class Box(NamedTuple):
 
     def move(self, x: Vector, step: Vector) -> Vector:
         """Return x + step, projected. A step that reaches a bound but for rounding ends exactly on it."""
+        step = vec.where(vec.equal(step, step), step, 0)  # NaN lies in no box
         reach = self.steps_from(x).scaled(almost_one(x))
         moved = vec.where((step >= reach.upper) & (step > 0), self.upper, self.project(x + step))
         return vec.where((step <= reach.lower) & (step < 0), self.lower, moved)

@@ -23,6 +23,7 @@ class TwoMetric:
 
     model: Curvature
     steps: Box  # those that stay within the bounds
+    overshoots: bool = False  # so that a step which is shortened by a learning rate can still reach a bound
 
     def direction(self, state: Any, point: Point, clock: Array, current: Vector) -> tuple[Any, Vector]:
         """`point` has the projected gradient."""
@@ -37,9 +38,11 @@ class TwoMetric:
         stopped = (falls > 0) & ~vec.equal(bent, direction)
         share = 1 / jnp.maximum(1, vec.max_abs(vec.where(stopped, direction / bent, 0)))
         share = jnp.where(kept > _LEAST_SLOPE * jnp.minimum(whole, at_most), 1, share)
-        return state, vec.where(stopped, bent, self.steps.project(share * direction))
+        return state, vec.where(
+            stopped, direction if self.overshoots else bent, self.steps.project(share * direction)
+        )
 
 
-def within(model: Any, steps: Box) -> Any:
+def within(model: Any, steps: Box, overshoots: bool = False) -> Any:
     """A diagonal model commutes with the projection, and stays as it is."""
-    return TwoMetric(model, steps) if isinstance(model, Dense | LimitedMemory) else model
+    return TwoMetric(model, steps, overshoots) if isinstance(model, Dense | LimitedMemory) else model

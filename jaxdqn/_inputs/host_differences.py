@@ -115,7 +115,7 @@ def _parabola(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """From two steps and their rises, return the slope at x, the width that it rests on, and the bend."""
     (a, rise_a), (b, rise_b) = first, second
-    central = a * b < 0
+    central = (a > 0) & (b < 0)
     with np.errstate(all="ignore"):
         one_sided = np.where((a == 0) | (a == b), rise_b / b, (rise_a * b / a - rise_b * a / b) / (b - a))
         slope = np.where(central, (rise_a - rise_b) / (a - b), one_sided)

@@ -99,7 +99,7 @@ def _learn_and_aim(
     descent = saved.method.descent if isinstance(saved.method, AitkenState) else saved.method
     decision = StepDecision(learn, learn, learn, ~learn, before, after)
     curvature = model.update(descent.curvature, last, point, decision, jnp.inf)
-    model = model if box is None else two_metric.within(model, box.steps_from(x))
+    model = model if box is None else two_metric.within(model, box.steps_from(x), overshoots=True)
     curvature, downhill = model.direction(curvature, point, jnp.int32(1), point.grad)
     # No search may follow, so until there is curvature to go by, the step is optax's: −g, at most 1 long.
     first = point.grad / jnp.maximum(vec.norm(point.grad), 1) if setup.scaled else point.grad

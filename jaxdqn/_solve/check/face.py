@@ -10,11 +10,11 @@ from ..._arrays import vector as vec
 from ..._arrays.box import Box
 from ..._arrays.vector import Vector
 from ..._base.protocol import Point
-from ..._curvature.hessian.oracle import Oracle, restrict
+from ..._curvature.hessian.oracle import Oracle, Product, restrict
 
 
 class Face(NamedTuple):
-    """A held variable shows as its offset from its target. Once there it is 0, with no slope, as if masked."""
+    """A held variable shows as its offset from its target. Once there it is 0, as if masked."""
 
     free: Vector
     target: Vector
@@ -37,8 +37,14 @@ class Face(NamedTuple):
         def evaluate(offset: Vector) -> Point:
             return seen_on(self, whole.evaluate(_completed(self, offset)))
 
+        def linearize(offset: Vector) -> Product:
+            assert whole.linearize is not None
+            product = whole.linearize(_completed(self, offset))
+            return lambda direction: restrict(product(restrict(direction, self.free)), self.free)
+
         mask, box = _mask_and_box(self)
-        return dataclasses.replace(whole, evaluate=evaluate, mask=mask, box=box)
+        exact = whole.linearize and linearize
+        return dataclasses.replace(whole, evaluate=evaluate, linearize=exact, mask=mask, box=box)
 
 
 @jax.jit
