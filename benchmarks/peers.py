@@ -105,9 +105,10 @@ class _OutOfBudgetError(Exception):
     pass
 
 
-def scipy_solver(name: str, value_and_grad: Callable[..., Any], budget: int) -> Solve:
+def scipy_solver(name: str, value_and_grad: Callable[..., Any], budget: int, bounds: Any = None) -> Solve:
     """SciPy on a compiled objective over one vector, with every test but the gradient's turned off."""
     options = {"ftol": 0, "maxfun": budget} if name == "L-BFGS-B" else {}
+    box = None if bounds is None else scipy.optimize.Bounds(*bounds)
 
     def solve(x0: Any, gtol: float, *args: Any) -> Answer:
         nfev, best = 0, (np.inf, x0)
@@ -125,7 +126,7 @@ def scipy_solver(name: str, value_and_grad: Callable[..., Any], budget: int) -> 
         settings = {"gtol": float(gtol), "maxiter": budget, **options}
         try:
             res = scipy.optimize.minimize(
-                evaluate, np.asarray(x0, float), jac=True, method=name, options=settings
+                evaluate, np.asarray(x0, float), jac=True, method=name, bounds=box, options=settings
             )
         except _OutOfBudgetError:
             return Answer(best[1], nfev, nfev, False)

@@ -123,5 +123,7 @@ def test_with_jit_disabled_the_objective_sees_values():
             minimize_scalar(fun, -0.5, gtol=1e-5).x,
             minimize_batch(fun, jnp.array([-0.5, 2]), gtol=1e-5).x[1],
         ]
+        seen.clear()
+        assert minimize(fun, -0.5, bounds=(2, 3), gtol=0).x == 2 and set(seen) == {2}
         solved.append(train(transforms.diagonal_lbfgs(), fun, jnp.array(0.5), steps=3))
     close(solved, [1] * 4, 1e-5)

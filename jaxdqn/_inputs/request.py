@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._arrays import vector as vec
 from .._base.validation import check_callable, check_flag, is_traced
 from .._methods.options import check_takes_bounds, resolve
 from . import given_state, model_state, modes
 from .arguments import as_arguments, first_accepted, private_copy, tables_as_arrays
 from .batch_axes import Batch, find_batch, with_mapped_inputs_as_arrays
-from .bounds import check_shapes, check_values, read_bounds
+from .bounds import check_shapes, check_values, checked_box, read_bounds
 from .layout import Layout, may_be_sharded
 from .limits import Limits
 from .problem import Plan, ProblemData
@@ -85,8 +86,9 @@ def prepare(
                 check_shapes(one.bounds, variables, one.x0, batched)
             if apart and not options._dense:
                 layout = Layout.of(one.x0, True)
+            start = _inside(one, layout) if one.bounds and modes.jit_is_disabled() else one.x0
             source, constants = trace(
-                function, layout, one.x0, one.operands, (one.mask, one.limits, one.state, one.bounds)
+                function, layout, start, one.operands, (one.mask, one.limits, one.state, one.bounds)
             )
             return Plan(source, layout, options, float(norm), length, shows_nan, progress), constants
 
@@ -98,6 +100,13 @@ def prepare(
 
     versions = [with_mapped_inputs_as_arrays(args, in_axes), args] if batched else [args]
     return first_accepted(read, versions, "fun", "args")
+
+
+def _inside(problem: ProblemData, layout: Layout) -> list[Any]:
+    """With jit disabled, tracing evaluates the objective."""
+    x, mask = layout.pack(problem.x0), problem.mask and layout.pack_mask(problem.mask)
+    inside = checked_box(layout, problem.bounds)[0].project(x)
+    return layout.unpack(inside if mask is None else vec.where(mask, inside, x))
 
 
 def _read_start(x0: Any, mask: Any) -> tuple[list[Any], StaticTree, list[Any] | None]:
