@@ -20,11 +20,11 @@ FITS = {
     "Decays, some flat": (lambda: batches.decay_fits(4096), ([0, 0, 0], [4, 10, None])),
 }
 KERNEL = np.exp(-0.5 * np.arange(-3, 4) ** 2)
-ROUNDS = 5
+ROUNDS = 41
 
 
 def fits(dtype: str) -> Iterator[list[Any]]:
-    """The two solves take turns, since the machine's speed drifts."""
+    """The machine's speed drifts, so the two solves take turns, and a ratio is the median over the turns."""
     jax.config.update("jax_enable_x64", dtype == "float64")
     for title, (make, bounds) in FITS.items():
         work, cells = make(), []
@@ -33,11 +33,11 @@ def fits(dtype: str) -> Iterator[list[Any]]:
             pair = [jax.jit(functools.partial(solve, bounds=each)) for each in (None, bounds)]
             res = [each(work.x0, work.args) for each in pair][1]
             seconds = [
-                [report.timed(each, work.x0, work.args, jit=False, seconds=0.3).seconds for each in pair]
+                [report.timed(each, work.x0, work.args, jit=False, seconds=1e-9).seconds for each in pair]
                 for _ in range(ROUNDS)
             ]
-            free, bounded = np.min(seconds, axis=0)
-            cells.append(f"{report.milliseconds(bounded)} ({bounded / free:.2f}x)")
+            free, bounded = np.transpose(seconds)
+            cells.append(f"{report.milliseconds(bounded.min())} ({np.median(bounded / free):.2f}x)")
         counts = res.active.any(axis=1).sum(), res.success.sum(), res.isolated.sum()
         yield [f"{title}, {dtype}", *counts, *cells]
 

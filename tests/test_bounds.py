@@ -42,6 +42,17 @@ def test_against_nnls_and_lsq_linear(n, dtype, tolerance):
                 np.testing.assert_array_equal(res.active, sides)
 
 
+def test_variables_do_not_zigzag_on_and_off_their_bounds_in_a_narrow_valley():
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        left, right = (np.linalg.qr(rng.normal(size=(rows, 30)))[0] for rows in (90, 30))
+        design = left * np.logspace(1, -3, 30) @ right
+        target = design @ np.maximum(rng.normal(size=30), 0) + 0.1 * rng.normal(size=90)
+        res = minimize(squares, np.ones(30), (design, target), bounds=(np.zeros(30), np.full(30, np.inf)))
+        assert res.isolated and res.nfev < 1000
+        close(res.x, so.nnls(design, target, maxiter=10**4)[0], 1e-6)
+
+
 @pytest.mark.usefixtures("float32")
 def test_no_false_success_on_hundreds_of_raw_features():
     """Rounding the slopes decides the sign of the intercept's gradient, at its bound."""

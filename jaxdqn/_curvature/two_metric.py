@@ -34,13 +34,14 @@ class TwoMetric:
         falls = -point.grad * bent
         kept, at_most, whole = vec.totals(falls, vec.maximum(falls, 0), -point.grad * direction)
 
-        # If bounds stop the variables that lead downhill, the others go only as far as to the first stop.
+        # If bounds stop the variables that lead downhill, go only as far as to the first stop. A bent step
+        # would leave the floor of a narrow valley, and the same variables would come and go for ever.
         stopped = (falls > 0) & ~vec.equal(bent, direction)
-        share = 1 / jnp.maximum(1, vec.max_abs(vec.where(stopped, direction / bent, 0)))
-        share = jnp.where(kept > _LEAST_SLOPE * jnp.minimum(whole, at_most), 1, share)
-        return state, vec.where(
-            stopped, direction if self.overshoots else bent, self.steps.project(share * direction)
-        )
+        excess = vec.where(stopped, direction / bent, 0)
+        most = jnp.maximum(1, vec.max_abs(excess))
+        most = jnp.where(kept > _LEAST_SLOPE * jnp.minimum(whole, at_most), 1, most)
+        shortened = self.steps.project(direction / most)
+        return state, vec.where(excess >= most, direction if self.overshoots else bent, shortened)
 
 
 def within(model: Any, steps: Box, overshoots: bool = False) -> Any:

@@ -54,14 +54,19 @@ class BoundedSolver(Solver):
     def _is_steep(self, state: State, x: Vector) -> Vector:
         return (state.clearance > 0) & self.reachable(state).touches(x)
 
+    def _gradient(self, state: State) -> Vector:
+        """Return the projected gradient, capped just inside a singular bound, where only its sign helps."""
+        point, grad = state.point, self.projected(state, state.point).grad
+        typical = (abs(point.value) + abs(state.rounding.first - point.value)) / point.x_max
+        most = jnp.where((typical > 0) & (point.x_max > self.step_control.eps), typical, 1)
+        return vec.where(self._is_steep(state, point.x), vec.clip(grad, -most, most), grad)
+
     def _seen(self, state: State) -> Point:
-        point, units = self.projected(state, state.point), self._units(state)
-        x = vec.where(self.reachable(state).holds(point.x, state.point.grad), 0, point.x / units)
-        grad, steep = point.grad * units, self._is_steep(state, point.x)
-        # The slope just inside a singular bound says which way to go, but not how far.
-        x_max, others, whole = vec.max_abs_each(x, vec.where(steep, 0, grad), grad)
-        most = jnp.where(others > 0, others, jnp.minimum(whole, 1))
-        return Point(vec.full_like(x, 0), point.value, vec.clip(grad, -most, most), x_max, most, None)
+        point, units = state.point, self._units(state)
+        grad = self._gradient(state) * units
+        x = vec.where(self.reachable(state).holds(point.x, point.grad), 0, point.x / units)
+        x_max, grad_max = vec.max_abs_each(x, grad)
+        return Point(vec.full_like(x, 0), point.value, grad, x_max, grad_max, None)
 
     def _aim(self, state: State, seen: Point, clock: Array) -> Any:
         method: Any = self.method
@@ -82,7 +87,7 @@ class BoundedSolver(Solver):
         (step, direction), steps = self._step(state), self._steps(state)
         stopped = steps.scaled(almost_one(step)).touches(step) & (abs(step) > 0)
         line = vec.where(stopped, direction * (steps.project(step) / step), direction)
-        grad = self._seen(state).grad / self._units(state)
+        grad = self._gradient(state)
         ahead = vec.where(self._is_steep(state, trial.x), 0, vec.finite_part(trial.grad)) * line
         before, after, onward, unprojected, sensitivity = vec.totals(
             grad * line, ahead, vec.where(stopped, 0, ahead), grad * direction, abs(grad * state.point.x)
@@ -96,23 +101,20 @@ class BoundedSolver(Solver):
         return TrialScalars(trial.bare, slopes, self.grad_norm(state, trial), sensitivity)
 
     def _learn(self, state: State, point: Point, trial: Point, work: VectorWork) -> Any:
-        """A pair leaves out the variables that bounds hold, so that the model learns H for the others."""
+        """A pair leaves out the variables that stayed on a bound, so that it shows H for the others."""
         units, box = self._units(state), self.reachable(state)
         onward = self.projected(state, trial).grad
         steep = self._is_steep(state, point.x) | self._is_steep(state, trial.x)
-        left_out = box.holds(trial.x, trial.grad) | (box.touches(point.x) & vec.equal(point.x, trial.x))
-        left_out |= steep | ~vec.isfinite(point.grad)
+        left_out = box.touches(point.x) & vec.equal(point.x, trial.x)
+        left_out |= steep | ~vec.isfinite(trial.grad - point.grad)
         step = vec.where(left_out, 0, (trial.x - point.x) / units)
         old, new = (vec.where(left_out, onward, each.grad) * units for each in (point, trial))
-        before, after = vec.totals(old * step, new * step)
         sizes = vec.max_abs_each(*(vec.where(left_out, 0, each.x / units) for each in (point, trial)))
         seen = (
             Point(vec.full_like(step, 0), point.value, old, sizes[0], point.grad_max, None),
             Point(step, trial.value, new, sizes[1], trial.grad_max, None),
         )
-        return self.method.learn(
-            state.method, *seen, work.decision._replace(before=before, after=after), work.noise
-        )
+        return self.method.learn(state.method, *seen, work.decision, work.noise)
 
     def tell(self, run: Run, trial: Point) -> Run:
         old, trial = run.state, self.observed(run.state, trial)
