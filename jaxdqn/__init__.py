@@ -11,6 +11,7 @@ from ._api.order import q_order
 from ._api.padding import pad
 from ._api.scalar import minimize_scalar
 from ._api.scipy_method import scipy_method
+from ._api.uncertainty import uncertainty
 from ._base.status import Status
 from ._methods.options import AADQN, BFGS, DQN, DiagonalLBFGS, SuperMemory
 from ._solve.history import History
@@ -42,6 +43,7 @@ __all__ = [
     "q_order",
     "scipy_method",
     "transforms",
+    "uncertainty",
 ]
 
 

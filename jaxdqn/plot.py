@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ._api.error_table import Uncertainty, names
 from ._base.extras import require
 from ._base.validation import check_choice
 from ._inputs.arguments import as_arguments
@@ -15,10 +16,11 @@ from ._solve.result import Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "path"]
+__all__ = ["convergence", "correlation", "path"]
 
 _LABELS = {"grad_norm": "‖g‖", "fun": "f", "step": "step length", "nit": "iterations", "nfev": "evaluations"}
 _GRID = 200
+_MOST_LABELS, _MOST_NUMBERS = 30, 10  # along a side of a matrix
 
 
 def convergence(
@@ -60,6 +62,32 @@ def convergence(
     ax.grid(alpha=0.3)
     if isinstance(results, Mapping):
         ax.legend()
+    return ax
+
+
+def correlation(uncertainty: Uncertainty, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the correlations of one fit's parameters, and return the axes. Unknown ones are grey.
+
+    Args:
+        uncertainty: a result of `jaxdqn.uncertainty`.
+        ax: where to draw; None makes a new figure.
+    """
+    if not isinstance(uncertainty, Uncertainty) or uncertainty.covariance.ndim != 2:
+        raise ValueError(
+            "uncertainty must be the result of jaxdqn.uncertainty for one fit. Pick one from a batch with "
+            "jax.tree.map(lambda leaf: leaf[0], batch)"
+        )
+    ax, matrix = _axes(ax), np.asarray(uncertainty.correlation)
+    ax.set_facecolor("0.7")
+    ax.figure.colorbar(ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1), ax=ax, label="correlation")
+    ticks = range(0, len(matrix), -(-len(matrix) // _MOST_LABELS))
+    ax.set_xticks(ticks, names(uncertainty, ticks), rotation=45, ha="right")
+    ax.set_yticks(ticks, names(uncertainty, ticks))
+    for (row, column), value in np.ndenumerate(matrix if len(matrix) <= _MOST_NUMBERS else np.empty((0, 0))):
+        if not np.isnan(value):
+            ax.text(
+                column, row, f"{value:.2f}", ha="center", va="center", color="w" if abs(value) > 0.6 else "k"
+            )
     return ax
 
 

@@ -36,7 +36,7 @@ def best_ridge_penalty():
 
 # For each example, a figure that it prints and a test of it.
 EXAMPLES = {
-    "curve_fits": ("median error", lambda error: error < 0.03),
+    "curve_fits": ("coverage of 95% intervals", lambda share: 0.935 < share < 0.965),
     "deblur": ("without bounds", lambda share: share < 0.7),
     "equinox_pinn": ("largest error", lambda error: error < 1e-3),
     "many_sizes": ("solved", lambda count: count == 10),

@@ -15,6 +15,7 @@ from .._inputs.host_objective import HostObjective
 from .._inputs.limits import DEFAULT_MAXITER, Limits
 from .._methods.options import Options, check_method, check_takes_bounds
 from .._solve.check.schedule import Pause
+from .._solve.host_inverse import HostInverse
 from .._solve.host_loop import Report, reports
 
 if TYPE_CHECKING:
@@ -64,12 +65,15 @@ def scipy_method(
 
     `options` takes `method` and the tolerances and budgets of `jaxdqn.minimize`, and every option of SciPy's
     L-BFGS-B and BFGS. `tol` sets `gtol`. Without `jac`, `nfev` counts the differences' calls too.
+    The result's `hess_inv` is measured when it is first used.
 
     Example:
         >>> import scipy.optimize as so, jaxdqn
         >>> so.minimize(so.rosen, [-1.2, 1], jac=so.rosen_der, method=jaxdqn.scipy_method).x.round(6).tolist()
         [1.0, 1.0]
     """
+    from .hess_inv import InverseHessian
+
     if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
         raise ValueError("constraints are not supported, though bounds are. Use method='SLSQP'")
     if hess is not None or hessp is not None:
@@ -109,6 +113,7 @@ def scipy_method(
     result["active"] = None if bounds is None else report.active.astype(int)
     if box is not None:  # x may lie a rounding error inside a singular bound
         result["x"] = np.select([report.active < 0, report.active > 0], box, report.x)
+    result["hess_inv"] = InverseHessian(x0.size, HostInverse(objective, result.x.copy(), report.value))
     if return_all:
         result["allvecs"] = iterates
     if disp and disp > 0:

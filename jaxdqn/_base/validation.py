@@ -13,6 +13,13 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def is_readable(value: Any) -> bool:
+    """Whether it is an array whose entries this process can print."""
+    if isinstance(value, jax.Array):
+        return not is_traced(value) and value.is_fully_addressable
+    return isinstance(value, np.ndarray | np.generic)
+
+
 def runs_now(inputs: Any) -> bool:
     """Whether a compiled call on these inputs would run at once, outside any transformation."""
     return not any(map(is_traced, jax.tree.leaves((inputs, jax.numpy.zeros(())))))

@@ -13,7 +13,7 @@ from jax import Array
 from .._arrays import vector as vec
 from .._arrays.box import Box
 from .._arrays.vector import Vector
-from .._base.validation import is_traced
+from .._base.validation import is_readable, is_traced
 from .._curvature.hessian.oracle import restrict
 from .arguments import private_copy, tables_as_arrays
 from .layout import Layout
@@ -162,7 +162,10 @@ def check_values(sides: Any, masks: Any, variables: StaticTree, layout: Layout) 
     """Refuse bounds that admit no x, where they are known. Any batch axis must be in front."""
     for index, (*pair, dtype) in enumerate(zip(*sides, layout.dtypes, strict=True)):
         mask = True if masks is None else masks[index]
-        if not all(map(_is_known, (*pair, mask))) or dtype.kind == "c":
+        if (
+            not all(isinstance(each, bool) or is_readable(each) for each in (*pair, mask))
+            or dtype.kind == "c"
+        ):
             continue
         with np.errstate(over="ignore"):
             lower, upper = (np.asarray(side).astype(dtype).astype(float) for side in pair)
@@ -180,10 +183,6 @@ def check_side_values(
             f"bounds for {name()} {fault}{f' at index {list(at)}' if at else ''}: lower is {lower[at]:g} and "
             f"upper is {upper[at]:g}. Use None or an infinity for no bound"
         )
-
-
-def _is_known(array: Any) -> bool:
-    return not is_traced(array) and getattr(array, "is_fully_addressable", True)
 
 
 def checked_box(layout: Layout, sides: Any, mask: Vector | None = None) -> tuple[Box, Array]:

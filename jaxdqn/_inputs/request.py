@@ -23,6 +23,7 @@ from .tracing.function import Function, trace
 from .tracing.program import Constants
 
 _LONGEST_HISTORY = 10**7
+_MEANINGS = {"mask": "that may change", "of": "whose errors are wanted"}
 _UNBATCHED: Any = object()
 
 
@@ -78,7 +79,7 @@ def prepare(
         batch = find_batch(variables, arguments, problem, in_axes) if batched else None
 
         def trace_one(one: ProblemData) -> tuple[Plan, Constants]:
-            _check_mask_shapes(one)
+            check_flag_shapes("mask", one.mask or (), one.x0)
             layout = Layout.of(one.x0, False)
             options = resolve(method, layout.size)
             if one.bounds is not None:
@@ -115,7 +116,7 @@ def _read_start(x0: Any, mask: Any) -> tuple[list[Any], StaticTree, list[Any] | 
     leaves, variables = split_variables(start)
     if not any(np.size(leaf) for leaf in leaves):
         raise ValueError(f"x0 must hold at least one number; got {x0!r}")
-    masks = None if mask is None else _mask_leaves(tables_as_arrays(mask), variables)
+    masks = None if mask is None else flags_by_leaf("mask", mask, variables)
     if not jax.tree_util.treedef_is_leaf(variables.structure):
         pairs = zip(model_state.trainable(start), variables.slots, strict=True)
         moves = [flag for flag, slot in pairs if slot is None]
@@ -141,31 +142,34 @@ def _history_length(limits: Limits) -> int:
     return min(known) + 1
 
 
-def _mask_leaves(mask: Any, variables: StaticTree) -> list[Any]:
-    """Return one mask for each variable leaf. A mask leaf may stand for a whole subtree of x0."""
+def flags_by_leaf(name: str, flags: Any, variables: StaticTree) -> list[Any]:
+    """Return booleans for each variable leaf. One of the given leaves may stand for a whole subtree of x0."""
+    flags = tables_as_arrays(flags)
     if jax.tree_util.treedef_is_leaf(variables.structure):
-        mask = list_as_array(mask)
+        flags = list_as_array(flags)
     count = sum(slot is None for slot in variables.slots)
     try:
         pairs = jax.tree.map(
             lambda flag, subtree: [flag] * len(jax.tree.leaves(subtree)),
-            mask,
+            flags,
             variables.fill(range(count), keep_static=False),
         )
     except ValueError as error:
         raise ValueError(
-            f"mask must have the structure of x0, {variables.structure}, or a prefix of it"
+            f"{name} must have the structure of x0, {variables.structure}, or a prefix of it"
         ) from error
     leaves = jax.tree.leaves(pairs)
     for leaf in leaves:
         if not (isinstance(leaf, bool) or getattr(leaf, "dtype", None) == np.bool_):
-            raise TypeError(f"mask must hold booleans, True where x may change; got {leaf!r}")
+            raise TypeError(
+                f"{name} must hold booleans, True for the entries {_MEANINGS[name]}; got {leaf!r}"
+            )
     return leaves
 
 
-def _check_mask_shapes(problem: ProblemData) -> None:
-    for mask, leaf in zip(problem.mask or (), problem.x0, strict=False):
-        if np.shape(mask) not in ((), np.shape(leaf)):
+def check_flag_shapes(name: str, flags: Any, leaves: list[Any]) -> None:
+    for flag, leaf in zip(flags, leaves, strict=False):
+        if np.shape(flag) not in ((), np.shape(leaf)):
             raise ValueError(
-                f"mask must be a boolean or have x0's shape {np.shape(leaf)}; got {np.shape(mask)}"
+                f"{name} must be a boolean or have x0's shape {np.shape(leaf)}; got {np.shape(flag)}"
             )

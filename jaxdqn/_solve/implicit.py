@@ -74,8 +74,7 @@ def _rule(objective: Objective, primals: Any, tangents: Any) -> tuple[Any, Any]:
     with modes.relaxed():
         size = vec.maximum(abs(x), vec.where(abs(hints.start) > 0, abs(hints.start), 1))
         if hints.box is not None:
-            room = hints.box.distance(x) / extrapolation.LONGEST_SHARE
-            size = vec.where(data.mask, vec.minimum(size, 0.5 * room), size)
+            size = extrapolation.size_within(hints.box, x, size, data.mask)
         theta = {index: jax.tree.leaves(data)[index] for index in change}
         at = _Solution(objective, data, x, size, theta, objective.has_users_rules(data, x), hints.box)
         tangents = functools.partial(_tangents, outputs=outputs, hints=hints, change=change)

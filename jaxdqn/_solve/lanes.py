@@ -20,7 +20,7 @@ from .task import Solved, Task, constant
 from .watch import ProgressBar
 
 _TRIPS_PER_REFILL = 4
-_MOST_VARIABLES_LANES_LAST = 32  # with more, each lane's own loops are long enough to vectorise
+MOST_VARIABLES_LANES_LAST = 32  # with more, each lane's own loops are long enough to vectorise
 
 
 class Queue(NamedTuple):
@@ -83,7 +83,7 @@ class _Solves:
         task = self.task
         if lanes == 1:
             return self._in_turn()
-        few = task.layout.size <= _MOST_VARIABLES_LANES_LAST
+        few = task.layout.size <= MOST_VARIABLES_LANES_LAST
         axis = -1 if few and on_one_device() and not task.has_effects else 0
         if lanes < self.count or self.bar is not None:
             return self._queued(lanes, axis)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._base.status import Status, describe
-from .._base.validation import is_traced
+from .._base.validation import is_readable, is_traced
 from .history import History
 
 
@@ -70,9 +70,9 @@ class Result:
     def __repr__(self) -> str:
         name = type(self).__name__
         fields: dict[str, Any] = {"fun": self.fun, "nit": self.nit, "nfev": self.nfev}
-        if _is_readable(self.nhev) and np.any(self.nhev):
+        if is_readable(self.nhev) and np.any(self.nhev):
             fields["nhev"] = self.nhev
-        if not all(map(_is_readable, [self.status, *fields.values()])):
+        if not all(map(is_readable, [self.status, *fields.values()])):
             return f"{name}(x={self.x!r}, fun={self.fun!r}, status={self.status!r}, ...)"
         status, success = np.asarray(self.status), np.asarray(self.success)
         if status.ndim:
@@ -105,15 +105,9 @@ class MultistartResult(Result):
     all: Result | None = None
 
 
-def _is_readable(value: Any) -> bool:
-    if isinstance(value, jax.Array):
-        return not is_traced(value) and value.is_fully_addressable
-    return isinstance(value, np.ndarray | np.generic)
-
-
 def _at_bounds(active: Any) -> dict[str, str]:
     leaves = jax.tree.leaves(active)
-    if not (leaves and all(map(_is_readable, leaves))):
+    if not (leaves and all(map(is_readable, leaves))):
         return {}
     lower, upper = (sum(np.count_nonzero(np.asarray(leaf) == side) for leaf in leaves) for side in (-1, 1))
     return {"active": f"{lower} at a lower bound, {upper} at an upper one"}
@@ -131,6 +125,6 @@ def _brief(tree: Any) -> str:
     leaves = [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "shape")]
     if len(leaves) != 1 or leaves[0] is not tree:
         return f"{type(tree).__name__} of {len(leaves)} arrays, {sum(leaf.size for leaf in leaves)} entries"
-    if tree.ndim > 1 or not _is_readable(tree):
+    if tree.ndim > 1 or not is_readable(tree):
         return f"{tree.dtype} array of shape {tree.shape}"
     return np.array2string(np.asarray(tree), precision=6, threshold=6, edgeitems=2, max_line_width=200)

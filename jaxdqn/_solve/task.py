@@ -84,6 +84,14 @@ class Task:
     def _box(self, problem: ProblemData) -> tuple[Box, Array]:
         return checked_box(self.layout, problem.bounds, self.data(problem).mask)
 
+    def given_point(self, problem: ProblemData) -> tuple[Vector, Array]:
+        """Return x0 as a solve would begin with it, and whether it lay within valid bounds."""
+        x = self._start(problem)
+        if problem.bounds is None:
+            return x, jnp.bool_(True)
+        given = self.data(problem).restrict(self.layout.pack(problem.x0))
+        return x, self._box(problem)[1] & ~vec.any_true(abs(given - x) > 0)
+
     def solver(self, problem: ProblemData) -> Solver:
         box = None if problem.bounds is None else vary(constant(self._box(problem)[0]), self.axes)
         solver = build_solver(self.options, self.layout, constant(problem.limits), self.eps, box)
@@ -116,6 +124,7 @@ class Task:
             linearize=linearize if self.twice_differentiable else None,
             mask=data.mask,
             products_at_once=at_once,
+            box=None if problem.bounds is None else constant(self._box(problem)[0]),
         )
 
     def loops(self, problem: ProblemData, progress: bool) -> Loops:

@@ -54,17 +54,25 @@ def measure(oracle: Oracle, point: Point, size: Array, wanted: Array, budget: Ar
     if oracle.linearize is None:
         return _by_differences(oracle, point, size, wanted, budget)
     matrix = by_products(oracle, oracle.linearize(beside(point, size, oracle.eps)), point.x)
-    return _decompose(matrix, point, size, oracle.mask, wanted, oracle.eps, oracle.box is not None)
+    return decompose(matrix, point, size, oracle.mask, wanted, oracle.eps, oracle.box is not None)
 
 
-def by_products(oracle: Oracle, product: Product, x: Array) -> Array:
+def by_products(oracle: Oracle, product: Product, x: Array, directions: Array | None = None) -> Array:
+    """Return H times each of n directions, by default the axes."""
     n = x.size
-    blocks = -(-n // oracle.products_at_once)
-    directions = vary(jnp.eye(n + -n % blocks, n, dtype=x.dtype), varying_axes(x))
-    if blocks == 1:
-        return jax.vmap(product)(directions)
-    images: Array = lax.map(jax.vmap(product), directions.reshape(blocks, -1, n))
-    return images.reshape(-1, n)[:n]
+    blocks = -(-n // oracle.products_at_once) if oracle.linearize else 1
+    if directions is None:
+        directions = vary(jnp.eye(n + -n % blocks, n, dtype=x.dtype), varying_axes(x))
+    else:
+        directions = jnp.pad(directions, ((0, -n % blocks), (0, 0)))
+    images: Array
+    if oracle.linearize is None:  # a callback may refuse `vmap`
+        images = lax.map(product, directions)
+    elif blocks == 1:
+        images = jax.vmap(product)(directions)
+    else:
+        images = lax.map(jax.vmap(product), directions.reshape(blocks, -1, n)).reshape(-1, n)[:n]
+    return images
 
 
 def _inverse_factor(matrix: Array) -> Array:
@@ -87,7 +95,7 @@ def _inverse_factor(matrix: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames=("eps", "keeps_matrix"))
-def _decompose(
+def decompose(
     matrix: Array,
     point: Point,
     size: Array,
@@ -186,7 +194,7 @@ def _after_pass(
     old: _Pass, images: Array, point: Point, size: Array, mask: Array | None, budget: Array, eps: float
 ) -> _Pass:
     matrix = jnp.linalg.solve(old.directions / old.hessian.scale[None], images) / old.hessian.scale[:, None]
-    hessian = _decompose(matrix, point, size, mask, old.running, eps, old.hessian.matrix is not None)
+    hessian = decompose(matrix, point, size, mask, old.running, eps, old.hessian.matrix is not None)
     asymmetry, count = matrix - matrix.T, old.done + 1
     noisy = vec.max_abs(hessian.scale[:, None] * asymmetry * hessian.scale[None]) > _NOISY
     # Along a curve of minima a difference finds curvature that is not there, and only on one side of H.

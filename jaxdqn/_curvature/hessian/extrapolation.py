@@ -8,9 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._arrays import vector as vec
+from ..._arrays.box import Box
 from ..._arrays.control import select, vary, varying_axes
+from ..._arrays.vector import Vector
 
-LONGEST_SHARE = 0.05  # of a variable's size
+_LONGEST_SHARE = 0.05  # of a variable's size
 _SHRINK = 4
 _MOST_STEPS = 16
 
@@ -25,8 +28,18 @@ class _Table(NamedTuple):
     least_error: Array
 
 
-def derivative(function: Callable[[Any], Any], point: Any, direction: Any, size: Any, eps: float) -> Any:
-    """Shorten the step until successive estimates agree, or noise drives them apart. All are pytrees."""
+def size_within(box: Box, x: Vector, size: Vector, moving: Vector) -> Vector:
+    """Return sizes for which the moving variables' steps stay in the box."""
+    return vec.where(moving, vec.minimum(size, 0.5 * box.distance(x) / _LONGEST_SHARE), size)
+
+
+def derivative(
+    function: Callable[[Any], Any], point: Any, direction: Any, size: Any, eps: float, like: Any = None
+) -> Any:
+    """Shorten the step until successive estimates agree, or noise drives them apart. All are pytrees.
+
+    `like` has the shape of the function's value, if that cannot be traced.
+    """
     reach = _largest(jax.tree.map(jnp.divide, direction, size))
     relative = _largest(jax.tree.map(lambda v, x: jnp.where(v == 0, 0, v / x), direction, point))
 
@@ -46,9 +59,11 @@ def derivative(function: Callable[[Any], Any], point: Any, direction: Any, size:
         running = ~settled & (old.steps + 1 < _MOST_STEPS) & (old.length * relative > 64 * eps)
         return _Table(running, old.steps + 1, old.length / _SHRINK, central, extrapolated, best, least)
 
-    shapes = jax.eval_shape(function, point)
+    shapes = jax.eval_shape(function, point) if like is None else like
     unknown = jax.tree.map(lambda shape: jnp.full(shape.shape, jnp.nan, shape.dtype), shapes)
-    start = _Table(reach > 0, jnp.int32(0), LONGEST_SHARE / reach, unknown, unknown, unknown, reach + jnp.inf)
+    start = _Table(
+        reach > 0, jnp.int32(0), _LONGEST_SHARE / reach, unknown, unknown, unknown, reach + jnp.inf
+    )
     end = lax.while_loop(lambda table: table.running, shorten, vary(start, varying_axes((point, direction))))
     return jax.tree.map(lambda best: jnp.where(reach == 0, 0, best), end.best)
 

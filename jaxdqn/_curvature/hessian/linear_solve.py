@@ -43,11 +43,16 @@ def solve_hessian(
             solution, solved = _cholesky(product, free(b) * factor, mask, tolerance, exact)
         else:
             diagonal = lax.stop_gradient(inverse_diagonal)
-            solution, solved = _conjugate_gradients(product, free(b) * factor, diagonal, valid, tolerance)
+            limit = min(1000 + 10 * vec.size(b), 10**6)
+            solution, definite, converged, _ = conjugate_gradients(
+                product, free(b) * factor, diagonal, valid, tolerance, limit
+            )
+            solved = definite & converged
             if check_rank:
-                solved &= _conjugate_gradients(
-                    product, free(_generic_like(b, diagonal)), diagonal, valid, tolerance
-                )[1]
+                other = conjugate_gradients(
+                    product, free(_generic_like(b, diagonal)), diagonal, valid, tolerance, limit
+                )
+                solved &= other.definite & other.converged
         # A solve whose result is not used must not spoil the gradient of the rest of its batch.
         return vec.where(largest == 0, 0, vec.where(solved & valid, solution / factor, jnp.nan))
 
@@ -94,15 +99,23 @@ class _Iterate(NamedTuple):
     length: Array  # pᵀD⁻¹p
     stiffest: Array  # the largest pᵀHp/pᵀD⁻¹p so far
     definite: Array
+    gain: Array  # in bᵀv, by the last step, or by the one that a flat direction prevented
     steps: Array
 
 
-def _conjugate_gradients(
-    product: Product, b: Vector, inverse_diagonal: Vector, wanted: Array, tolerance: float
-) -> tuple[Vector, Array]:
+class Solution(NamedTuple):
+    solution: Vector
+    definite: Array  # no direction on the way was flat, to within the tolerance
+    converged: Array
+    gain: Array  # what a flat direction would add to bᵀv, if it had the least curvature that can be told
+
+
+def conjugate_gradients(
+    product: Product, b: Vector, inverse_diagonal: Vector, wanted: Array, tolerance: float, limit: int
+) -> Solution:
     diagonal = inverse_diagonal * vec.reciprocal(vec.max_abs(inverse_diagonal))
     first = vec.dot(b, diagonal * b)
-    goal, limit = tolerance**2 * first, min(1000 + 10 * vec.size(b), 10**6)
+    goal = tolerance**2 * first
 
     def advance(old: _Iterate) -> _Iterate:
         image = product(old.direction)
@@ -110,21 +123,31 @@ def _conjugate_gradients(
         stiffest = jnp.maximum(old.stiffest, curvature / old.length)
         residual = old.residual - (old.misfit / curvature) * image
         misfit = vec.dot(residual, diagonal * residual)
-        carry = misfit / old.misfit
+        carry, least = misfit / old.misfit, tolerance * stiffest * old.length
+        definite = curvature > least
         return _Iterate(
-            solution=old.solution + (old.misfit / curvature) * old.direction,
+            solution=old.solution + jnp.where(definite, old.misfit / curvature, 0) * old.direction,
             residual=residual,
             direction=diagonal * residual + carry * old.direction,
             misfit=misfit,
             length=misfit + carry**2 * old.length,
             stiffest=stiffest,
-            definite=curvature > tolerance * stiffest * old.length,
+            definite=definite,
+            gain=old.misfit**2 / jnp.maximum(abs(curvature), least),
             steps=old.steps + 1,
         )
 
     start = _Iterate(
-        vec.full_like(b, 0), b, diagonal * b, first, first, jnp.zeros_like(first), wanted, jnp.int32(0)
+        vec.full_like(b, 0),
+        b,
+        diagonal * b,
+        first,
+        first,
+        jnp.zeros_like(first),
+        wanted,
+        first + jnp.inf,
+        jnp.int32(0),
     )
     start = vary(start, varying_axes(start))
     end = repeat_while(lambda it: it.definite & (it.misfit > goal) & (it.steps < limit), advance, start)
-    return end.solution, end.definite & (end.misfit <= goal)
+    return Solution(end.solution, end.definite, end.misfit <= goal, end.gain)

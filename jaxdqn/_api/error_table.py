@@ -1,0 +1,127 @@
+"""What `uncertainty` returns, and how it prints."""
+
+import bisect
+import itertools
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.validation import is_readable
+from .._curvature.hessian.site import MOST_DISTANCE, Finding
+
+_MOST_ROWS, _END_ROWS = 24, 10
+_NO_MINIMUM = "x is not a minimum, so its errors are NaN: "
+REASONS = {
+    Finding.NONFINITE: f"{_NO_MINIMUM}x, f or a derivative of f is not finite there.",
+    Finding.NEGATIVE_CURVATURE: (
+        f"{_NO_MINIMUM}f curves down in some direction, as at a saddle. Solve again from here, with no gtol."
+    ),
+    Finding.SLOPE: (
+        f"{_NO_MINIMUM}by its gradient, f falls for more than {MOST_DISTANCE} standard errors. Solve "
+        "further, and pass the args, bounds and mask that the solve had."
+    ),
+    Finding.OUTSIDE: f"{_NO_MINIMUM}it lies outside the bounds, or they admit no x.",
+    Finding.UNCONVERGED: "The errors are NaN: H is too ill-conditioned for conjugate gradients.",
+    Finding.INVALID_SCALE: "The errors are NaN: scale must be finite and at least 0.",
+}
+UNDETERMINED = (
+    "An infinite error means that f is flat in that parameter, alone or together with others, to within the "
+    "precision of {}."
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Uncertainty:
+    """A pytree. Under `vmap`, every array has the batch's axes in front.
+
+    Attributes:
+        stderr: the standard errors, in the structure of x.
+        covariance: scale·H⁻¹ over the entries that `of` picked, in the order of `ravel_pytree`.
+    """
+
+    stderr: Any
+    covariance: Array
+    _x: Any
+    _finding: Array
+    _picked: tuple[int, ...] | None = field(metadata={"static": True})
+
+    @property
+    def correlation(self) -> Array:
+        """The correlations. A fixed entry has none with any other, and an undetermined one has NaN."""
+        errors = jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
+        divisor = jnp.where(errors == 0, 1, errors)
+        correlation = jnp.clip(self.covariance / divisor[..., :, None] / divisor[..., None, :], -1, 1)
+        is_own = jnp.broadcast_to(jnp.eye(errors.shape[-1], dtype=bool), correlation.shape)
+        return jnp.where(is_own & ~jnp.isnan(self.covariance), 1, correlation)
+
+    def __repr__(self) -> str:
+        if not all(map(is_readable, jax.tree.leaves(self))):
+            return f"Uncertainty(stderr={self.stderr!r}, ...)"
+        findings, count = np.asarray(self._finding), self.covariance.shape[-1]
+        shown = range(count) if count <= _MOST_ROWS else [*range(_END_ROWS), *range(count - _END_ROWS, count)]
+        values, errors = (_columns(self, tree) for tree in (self._x, self.stderr))
+        good = findings.ravel() == Finding.MINIMUM
+        usable = good if good.any() else ~good
+
+        rows = [["parameter", "value", "stderr", ""]]
+        for name, index in zip(names(self, shown), shown, strict=True):
+            value, error = (
+                np.median(each[usable, index]) if usable.any() else np.nan for each in (values, errors)
+            )
+            rows.append([name, f"{value:.6g}", f"{error:.3g}", _remark(errors[:, index], findings.ndim > 0)])
+        if count > _MOST_ROWS:
+            rows.insert(_END_ROWS + 1, [f"({count - 2 * _END_ROWS} more)", "", "", ""])
+        widths = [max(len(row[column]) for row in rows) for column in range(3)]
+        lines = [f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}  {d}".rstrip() for a, b, c, d in rows]
+
+        for code, times in Counter(findings.ravel()[~good].tolist()).most_common():
+            lines.append(f"{times} of {findings.size}: " * bool(findings.ndim) + REASONS[Finding(code)])
+        if np.isinf(errors).any():
+            lines.append(UNDETERMINED.format(self.covariance.dtype))
+        title = f"Uncertainty: medians of {usable.sum()} fits" if findings.ndim else "Uncertainty"
+        return "\n  ".join([title, *lines])
+
+
+def _remark(errors: np.ndarray, batched: bool) -> str:
+    counts = {"fixed or at a bound": np.sum(errors == 0), "undetermined": np.sum(np.isinf(errors))}
+    return ", ".join(text + f" in {count}" * batched for text, count in counts.items() if count)
+
+
+def _shapes(found: Uncertainty) -> list[tuple[int, ...]]:
+    return [leaf.shape[np.ndim(found._finding) :] for leaf in jax.tree.leaves(found.stderr)]
+
+
+def _columns(found: Uncertainty, tree: Any) -> np.ndarray:
+    """Return a row for each fit, and a column for each picked entry."""
+    pairs = zip(jax.tree.leaves(tree), _shapes(found), strict=True)
+    flat = np.hstack(
+        [np.asarray(leaf, float).reshape(found._finding.size, math.prod(shape)) for leaf, shape in pairs]
+    )
+    return flat if found._picked is None else flat[:, list(found._picked)]
+
+
+def names(found: Uncertainty, rows: Any) -> list[str]:
+    """Return the paths, such as `peak.width[2]`, of these rows of the covariance."""
+    paths, shapes = [path for path, _ in jax.tree.leaves_with_path(found.stderr)], _shapes(found)
+    starts = list(itertools.accumulate(map(math.prod, shapes), initial=0))
+
+    def name(entry: int) -> str:
+        leaf = bisect.bisect_right(starts, entry) - 1
+        keys = (
+            str(key) if hasattr(key, "idx") else "." + jax.tree_util.keystr((key,), simple=True)
+            for key in paths[leaf]
+        )
+        index = (
+            ", ".join(map(str, np.unravel_index(entry - starts[leaf], shapes[leaf]))) if shapes[leaf] else ""
+        )
+        path = "".join(keys) + f"[{index}]" * bool(index)
+        return path[1:] if path.startswith(".") else "x" + path
+
+    return [name(row if found._picked is None else found._picked[row]) for row in rows]

@@ -1,0 +1,121 @@
+"""Standard errors at a minimum."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from .._base.validation import check_limit, is_traced
+from .._curvature.model import DENSE_BYTES
+from .._inputs import modes
+from .._inputs.limits import Limits
+from .._inputs.problem import Plan, ProblemData
+from .._inputs.request import Request, check_flag_shapes, flags_by_leaf, prepare
+from .._inputs.tracing.compiled import compiled
+from .._solve.covariance import covariance_of
+from .._solve.task import Task
+from .error_table import Uncertainty
+
+_MATRICES = 8  # of n × n entries, at the peak of an inversion
+
+
+def uncertainty(
+    fun: Callable[..., Any],
+    x: Any,
+    args: Any = (),
+    *,
+    scale: ArrayLike = 1.0,
+    of: Any = None,
+    mask: Any = None,
+    bounds: Any = None,
+    jac: Callable[..., Any] | bool | None = None,
+    has_aux: bool = False,
+) -> Uncertainty:
+    """Measure the Hessian H of `fun(x, *args)` at a minimum x, and give the covariance scale·H⁻¹.
+
+    It works under `jit` and `vmap`. Print the result for a table.
+
+    Args:
+        x: the minimum, as a solve returned it.
+        scale: 1 for a summed negative log-likelihood, 1/N for a mean of N terms, 2 for a chi-square, and
+            2·RSS/(N − n) for a sum of squares with unknown noise.
+        of: booleans like `mask`, known at compile time, that pick the parameters whose errors are wanted. The
+            others are still accounted for, in O(n) memory.
+
+    The other arguments are those that the solve had.
+
+    Returns:
+        `stderr`, like x, and the matrices `covariance` and `correlation`, over the picked entries in the
+        order of `ravel_pytree`. An error is 0 if its entry is masked or at a bound, infinite if the data do
+        not determine it, and NaN if it was not picked. All are NaN if x is not a minimum.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxdqn
+        >>> def minus_log_likelihood(mean):
+        ...     return 0.5 * jnp.sum((jnp.array([1.0, 2, 2, 3]) - mean) ** 2)
+        >>> round(float(jaxdqn.uncertainty(minus_log_likelihood, 2.0).stderr), 5)
+        0.5
+    """
+    check_limit("scale", scale, 0)
+    # A dense method keeps all the leaves in one vector.
+    request = prepare(
+        fun, x, args, Limits(), method="bfgs", jac=jac, has_aux=has_aux, bounds=bounds, mask=mask
+    )
+    plan, variables = request.plan, request.function.variables
+    if any(dtype.kind == "c" for dtype in plan.layout.dtypes):
+        raise TypeError("x must be real, since a complex entry has two errors. Split it into two real leaves")
+    picked = None if of is None else _picked(of, request)
+    _check_size(plan, picked)
+    with modes.relaxed():
+        measure = compiled(_measure, plan, picked, reusable=plan.source.reusable)
+        values, errors, covariance, finding = measure(request.problem._replace(extra=scale))
+    x, stderr = (variables.fill(leaves, keep_static=False) for leaves in (values, errors))
+    return Uncertainty(stderr=stderr, covariance=covariance, _x=x, _finding=finding, _picked=picked)
+
+
+def _picked(of: Any, request: Request) -> tuple[int, ...]:
+    flags, shapes = flags_by_leaf("of", of, request.function.variables), request.plan.layout.shapes
+    if any(map(is_traced, flags)):
+        raise TypeError("of sets the size of the result, so it cannot be traced. Build it with NumPy")
+    check_flag_shapes("of", flags, request.problem.x0)
+    picked = np.flatnonzero(
+        np.concatenate([np.broadcast_to(*pair).ravel() for pair in zip(flags, shapes, strict=True)])
+    )
+    if not picked.size:
+        raise ValueError("of must be True for at least one entry")
+    return tuple(picked.tolist())
+
+
+def _check_size(plan: Plan, picked: tuple[int, ...] | None) -> None:
+    count = plan.layout.size if picked is None else len(picked)
+    if (needed := _MATRICES * count**2 * plan.layout.dtype.itemsize) > DENSE_BYTES:
+        raise ValueError(
+            f"the covariance of {count} parameters needs {needed / 2**30:.3g} GiB of memory, over the limit "
+            f"of {DENSE_BYTES / 2**30:.3g} GiB. Pick the few that matter with of=..., which needs O(n)"
+        )
+
+
+def _measure(plan: Plan, picked: tuple[int, ...] | None, problem: ProblemData) -> Any:
+    problem = _not_differentiated(problem)
+    task, layout = Task(plan, problem), plan.layout
+    covariance, finding = covariance_of(task, problem, picked)
+    errors = jnp.sqrt(jnp.diagonal(covariance))
+    if picked is not None:
+        errors = jnp.full(layout.size, jnp.nan, errors.dtype).at[np.array(picked)].set(errors)
+    values = layout.unpack(layout.pack(problem.x0), as_results=True)
+    return values, layout.unpack(errors, as_results=True), covariance, finding
+
+
+@jax.custom_jvp
+def _not_differentiated(problem: ProblemData) -> ProblemData:
+    return problem
+
+
+@_not_differentiated.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "uncertainty has no derivative. Pass its inputs through jax.lax.stop_gradient, or invert jax.hessian"
+    )

@@ -1,0 +1,155 @@
+"""Invert the whole Hessian, and find which variables it leaves undetermined.
+
+One Cholesky factor serves where H is well conditioned and x is well converged. Otherwise H is measured again
+along the directions that whiten it, which for a fit loses only half as many digits. It is then tested: a
+direction counts as flat unless its curvature comes out the same again, both here and one Newton step on.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._arrays import vector as vec
+from ..._arrays.control import any_lane, first_of, select, when
+from . import dense
+from .dense import DenseHessian
+from .oracle import restrict
+from .site import LEAST_PART, MOST_CHANGE, MOST_NOISE, ROUNDING_MARGIN, Finding, Inverse, Site
+
+_MOST_ERROR = 2e-3  # the condition number times the noise in H, for one factor to do
+_RESOLVED = 100  # times ε, for the root of the least scaled curvature that a second measurement can show
+_LENGTHS = (1, 0.73, 0.59, 0.87)  # of the directions in the tests, so that each test rounds differently
+
+
+class _First(NamedTuple):
+    hessian: DenseHessian
+    noise: Array
+    finite: Array
+
+
+def _images(site: Site, x: Array, size: Array, directions: Array | None = None) -> Array:
+    return dense.by_products(site.oracle, site.product(x, size), x, directions)
+
+
+def _first(site: Site, by_eigenvectors: bool) -> _First:
+    point, size = site.point, site.sizes()
+    matrix, wanted = _images(site, point.x, size), jnp.bool_(by_eigenvectors)
+    hessian = dense.decompose(matrix, point, size, site.free, wanted, site.eps, False)
+    asymmetry = vec.max_abs(hessian.scale[:, None] * (matrix - matrix.T) * hessian.scale[None])
+    finite = jnp.isfinite(asymmetry + point.value + vec.max_abs(restrict(point.grad, site.free | site.loose)))
+    return _First(hessian, jnp.maximum(asymmetry, site.eps), finite)
+
+
+def _gram(rows: Array) -> Array:
+    return jnp.matmul(rows.T, rows, precision="highest")
+
+
+def by_one_factor(site: Site) -> tuple[Inverse, Array]:
+    """Return the inverse, and whether it can be relied on."""
+    (hessian, noise, finite), x = _first(site, by_eigenvectors=False), restrict(site.point.x, site.free)
+    grad = restrict(site.point.grad, site.free)
+    step, condition = hessian.newton_step(grad), jnp.sum((hessian.basis / hessian.scale[None]) ** 2)
+    decrement = -0.5 * vec.dot(step, grad)
+    here, ahead, share = vec.max_abs_each(
+        x / hessian.scale, step / hessian.scale, jnp.where(step == 0, 0, step / x)
+    )
+    # Towards an asymptote such as exp(−x), a step is 1, and x at most where that underflows.
+    steady = (condition * ahead <= MOST_NOISE * here) & (
+        share < -0.5 / float(np.log(jnp.finfo(x.dtype).tiny))
+    )
+    rounding = (ROUNDING_MARGIN * site.oracle.difference_eps * here) ** 2
+    converged = steady & (decrement <= 1e-4 * abs(site.point.value) + rounding)
+    accurate = hessian.definite & (condition * noise < min(_MOST_ERROR, 5 * site.eps**0.5))
+    clean = (
+        finite & accurate & converged & ~site.is_off(decrement, step, hessian.scale) & ~jnp.any(site.loose)
+    )
+    return Inverse(_gram(hessian.basis), jnp.zeros_like(site.free), jnp.int32(Finding.MINIMUM)), clean
+
+
+def invert(site: Site) -> Inverse:
+    quick, clean = by_one_factor(site)
+    return when(any_lane(~clean), lambda quick: select(clean, quick, by_refinement(site)), quick)
+
+
+def by_refinement(site: Site) -> Inverse:
+    first, x = _first(site, by_eigenvectors=True), site.point.x
+    scale, grad = first.hessian.scale, restrict(site.point.grad, site.free)
+    size = site.sizes(scale)
+
+    def whitened(x: Array, basis: Array) -> Array:
+        return jnp.matmul(basis, _images(site, x, size, basis).T, precision="highest")
+
+    def softness(rows: Array) -> Array:
+        return jnp.sum((rows / scale[None]) ** 2, axis=1)
+
+    def beyond_noise(rows: Array) -> Array:
+        """Return the slope along each row, less what rounding may have put there."""
+        terms = vec.norm(restrict(x, site.free) / scale) + abs(site.point.value) ** 0.5
+        slopes, noise = vec.project(rows, grad), site.oracle.difference_eps * terms * softness(rows) ** 0.5
+        return jnp.sign(slopes) * jnp.maximum(abs(slopes) - ROUNDING_MARGIN * noise, 0)
+
+    second = vec.finite_part(whitened(x, first.hessian.basis))
+    values, vectors = jnp.linalg.eigh(second)
+    basis = jnp.matmul(vectors.T, first.hessian.basis, precision="highest")
+    # A flat direction may be made only so long that its noise does not spill into the others.
+    asymmetry = jnp.sum(jnp.matmul(0.5 * (second - second.T), vectors, precision="highest") ** 2, axis=0)
+    least = site.eps if site.oracle.linearize is None else min(_RESOLVED * site.eps, 0.1) ** 2
+    floor = jnp.maximum(least * softness(basis), asymmetry / MOST_NOISE**2)
+    signs = jnp.where(values < -floor, -1, jnp.ones_like(values))
+    basis *= lax.rsqrt(jnp.maximum(abs(values), floor))[:, None]
+
+    slopes = jnp.where(softness(basis) > site.eps**-0.5, beyond_noise(basis), vec.project(basis, grad))
+    newton = -vec.combine(jnp.where(abs(values) > floor, signs * slopes, 0), basis)
+    points = jnp.stack([x, x, site.moved(newton), site.moved(newton, seed=1)])
+    lengths = jnp.array(_LENGTHS, x.dtype)
+    again = lax.map(lambda each: whitened(each[0], each[1] * basis) / each[1] ** 2, (points, lengths))
+    rows, flat, negative = _split(basis, signs, again)
+
+    slopes = jnp.where(flat, beyond_noise(rows), vec.project(rows, grad))
+    step = -vec.combine(slopes, rows)
+    gain, curves_down = _gain_from_bounds(site, size)
+    rules = [
+        (~first.finite, Finding.NONFINITE),
+        (negative | curves_down, Finding.NEGATIVE_CURVATURE),
+        (site.is_off(0.5 * jnp.sum(slopes**2) + gain, step, scale), Finding.SLOPE),
+    ]
+    matrix = _gram(jnp.where(flat[:, None], 0, rows))
+    along_flat = jnp.sum(jnp.where(flat[:, None], rows, 0) ** 2, axis=0)
+    undetermined = ~(along_flat <= LEAST_PART**2 * jnp.diagonal(matrix))
+    return Inverse(matrix, undetermined, first_of(rules, jnp.int32(Finding.MINIMUM)))
+
+
+def _split(basis: Array, signs: Array, again: Array) -> tuple[Array, Array, Array]:
+    """Turn the basis so that each row is reliable or flat. Also say whether a reliable one curves down."""
+    limits = jnp.array([MOST_NOISE] * 2 + [MOST_CHANGE] * 2, basis.dtype)[:, None, None]
+    errors = jnp.where(
+        jnp.isfinite(again), again - jnp.diag(signs)[None], jnp.eye(len(basis), dtype=basis.dtype)
+    )
+    # A huge error would swamp the others in the eigenvalues.
+    shrink = lax.rsqrt(jnp.maximum(1, jnp.max(abs(jnp.diagonal(errors, axis1=1, axis2=2)), axis=0)))
+    errors = shrink[None, :, None] * 0.5 * (errors + errors.mT) * shrink[None, None] / limits
+    sizes, vectors = jnp.linalg.eigh(_gram(errors.reshape(-1, len(basis))))
+    flat = ~(sizes < 1)
+    negative = jnp.sum(jnp.where((signs < 0)[:, None] & ~flat[None], vectors**2, 0)) > 0.5
+    return jnp.matmul(vectors.T, shrink[:, None] * basis, precision="highest"), flat, negative
+
+
+def _gain_from_bounds(site: Site, size: Array) -> tuple[Array, Array]:
+    """Return what moving the loose variables off their bounds would gain, and whether f curves down there."""
+    oracle, point = site.oracle, site.point
+    if oracle.box is None:
+        return jnp.zeros_like(point.value), jnp.bool_(False)
+    if oracle.linearize is not None:
+        curvatures = jnp.diagonal(dense.by_products(oracle, oracle.linearize(point.x), point.x))
+    else:
+
+        def along(axis: Array, size: Array, loose: Array) -> Array:
+            length = oracle.difference_eps**0.5 * jnp.maximum(size, 1)
+            return vec.dot(axis, vec.finite_part(oracle.difference(point, axis, length, loose)))
+
+        axes = jnp.eye(size.size, dtype=size.dtype)
+        curvatures = lax.map(lambda each: along(*each), (axes, size, site.loose))
+    gains = jnp.where(site.loose & (point.grad != 0), 0.5 * point.grad**2 / abs(curvatures), 0)
+    return jnp.sum(gains), jnp.any(site.loose & (curvatures < 0))

@@ -1,0 +1,99 @@
+"""A few rows and columns of a large Hessian's inverse, from products alone, in O(n) memory."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._arrays import vector as vec
+from ..._arrays.control import first_of
+from ..._base.protocol import Point
+from . import krylov
+from .linear_solve import conjugate_gradients
+from .oracle import Product, restrict
+from .site import LEAST_PART, MOST_CHANGE, MOST_NOISE, Finding, Inverse, Site
+
+_PRODUCTS = 2000  # to look for a way down
+_MOST_STEPS = 20_000  # for one column
+
+
+def invert(site: Site, picked: Array) -> Inverse:
+    """`picked` holds the variables' indices."""
+    solver, finding = _solver(site)
+
+    def column(index: Array) -> tuple[Array, Array, Array]:
+        axis = (jnp.arange(site.free.size) == index).astype(site.point.x.dtype)
+        solution, holds, converged = solver(axis)
+        return solution[picked], ~holds, holds & ~converged
+
+    matrix, undetermined, unconverged = lax.map(column, picked)
+    finding = jnp.where(
+        jnp.any(unconverged) & (finding == Finding.MINIMUM), int(Finding.UNCONVERGED), finding
+    )
+    return Inverse(0.5 * matrix + 0.5 * matrix.T, undetermined, finding)
+
+
+def solve(site: Site, vector: Array) -> Array:
+    """Return H⁻¹·vector, or NaN."""
+    solution, holds, converged = _solver(site)[0](vector)
+    return jnp.where(holds & converged, solution, jnp.nan)
+
+
+def _solver(site: Site) -> tuple[Callable[[Array], tuple[Array, Array, Array]], Array]:
+    """Return a finding, and a function of b: v = H⁻¹b, whether f curves along v, and whether v converged."""
+    point, moving = site.point, site.free | site.loose
+    point = point._replace(grad=restrict(point.grad, moving))
+    hessian = _measure(site._replace(point=point), moving)
+    scale = hessian.scale
+
+    # In a flat direction the Newton step is all noise, so a step of steepest descent stands in for it.
+    slope = vec.dot(scale * point.grad, scale * point.grad)
+    steepest = -jnp.where(slope > 0, 2 * hessian.steepest_gain / slope, 0) * scale * (scale * point.grad)
+    step = jnp.where(hessian.definite, hessian.step, steepest)
+    decrement = jnp.nan_to_num(-0.5 * vec.dot(step, point.grad), nan=jnp.inf)
+    # Just off a curve of minima, f curves down along it. A Newton step undoes that.
+    size, softest = site.sizes(scale), vec.finite_part(hessian.softest)
+    bend = vec.dot(softest, site._replace(free=moving).product(site.moved(hessian.step), size)(softest))
+    curves_down = hessian.indefinite & ~(abs(bend + 1) > MOST_CHANGE)
+    rules = [
+        (
+            ~jnp.isfinite(point.value + vec.max_abs(point.grad) + vec.max_abs(hessian.response)),
+            Finding.NONFINITE,
+        ),
+        (curves_down, Finding.NEGATIVE_CURVATURE),
+        (site.is_off(decrement, step, scale), Finding.SLOPE),
+    ]
+    finding = first_of(rules, jnp.int32(Finding.MINIMUM))
+    product, ahead = site.product(point.x, size), site.product(site.moved(step), size)
+
+    def solver(side: Array) -> tuple[Array, Array, Array]:
+        side = restrict(side, site.free)
+        factor = vec.reciprocal(vec.max_abs(scale * side))
+        side, wanted = factor * side, finding == Finding.MINIMUM
+        end = conjugate_gradients(product, side, scale * scale, wanted, site.eps**0.75, _MOST_STEPS)
+        expected = vec.dot(side, end.solution)  # of vᵀHv
+        here, there = (abs(vec.dot(end.solution, each(end.solution)) - expected) for each in (product, ahead))
+        untouched = end.definite | (end.gain <= LEAST_PART**2 * expected)  # by any flat direction
+        holds = untouched & (here <= MOST_NOISE * expected) & (there <= MOST_CHANGE * expected)
+        return end.solution / factor, holds, end.converged | ~end.definite
+
+    return solver, finding
+
+
+def _measure(site: Site, moving: Array) -> krylov.KrylovHessian:
+    whole = site.oracle
+
+    def evaluate(x: Array) -> Point:
+        point = whole.evaluate(x)
+        return point._replace(grad=restrict(point.grad, moving))
+
+    def linearize(_: Array) -> Product:
+        assert whole.linearize is not None
+        product = whole.linearize(site.point.x)
+        return lambda direction: restrict(product(restrict(direction, moving)), moving)
+
+    oracle = dataclasses.replace(
+        whole, evaluate=evaluate, linearize=whole.linearize and linearize, mask=moving
+    )
+    return krylov.measure(oracle, site.point, site.sizes(), jnp.bool_(True), jnp.int32(_PRODUCTS))

@@ -1,0 +1,85 @@
+"""A claimed minimum at which the Hessian is to be inverted, and what an inversion can find there."""
+
+import enum
+from typing import NamedTuple
+
+from jax import Array
+
+from ..._arrays import vector as vec
+from ..._arrays.vector import Vector
+from ..._base.protocol import Point
+from . import extrapolation
+from .oracle import Oracle, Product, restrict
+
+MOST_DISTANCE = 0.1  # standard errors, from x to the minimum
+MOST_CHANGE = 0.3  # in a curvature, on the way there. Towards an asymptote or a flat minimum it is over half
+MOST_NOISE = 0.03  # in a curvature
+LEAST_PART = 0.3  # of its standard error, by which a flat direction must move a variable to count
+ROUNDING_MARGIN = 16
+
+
+class Finding(enum.IntEnum):
+    MINIMUM = 0
+    NONFINITE = 1
+    NEGATIVE_CURVATURE = 2
+    SLOPE = 3
+    OUTSIDE = 4
+    UNCONVERGED = 5
+    INVALID_SCALE = 6
+
+
+class Inverse(NamedTuple):
+    matrix: Array  # of H⁻¹, which is right for the variables that are determined
+    undetermined: Array
+    finding: Array
+
+
+class Site(NamedTuple):
+    oracle: Oracle
+    point: Point  # its x lies just inside any bound, where f″ exists
+    free: Vector  # neither masked nor at a bound
+    loose: Vector  # at a bound, but not pushed against it
+    scale: Array  # the covariance is this times H⁻¹
+
+    @property
+    def eps(self) -> float:
+        """The relative precision of a product."""
+        return self.oracle.eps if self.oracle.linearize else self.oracle.difference_eps ** (2 / 3)
+
+    def sizes(self, scale: Vector | None = None) -> Vector:
+        """Return each variable's size: given D, at least its standard error with the others fixed."""
+        size = abs(self.point.x)
+        if scale is not None:
+            size = vec.maximum(size, vec.finite_part(scale * self.scale**0.5))
+        return vec.where(size > 0, size, 1)
+
+    def product(self, x: Vector, size: Vector) -> Product:
+        """Return products with the free variables' block of H at x. The others' block is the identity."""
+        if self.oracle.linearize is not None:
+            whole = self.oracle.linearize(x)
+        else:
+            box, evaluate = self.oracle.box, self.oracle.evaluate
+            size = size if box is None else extrapolation.size_within(box, x, size, self.free)
+
+            def whole(direction: Vector) -> Vector:
+                eps = self.oracle.difference_eps
+                return extrapolation.derivative(lambda x: evaluate(x).grad, x, direction, size, eps, like=x)
+
+        return lambda direction: vec.where(self.free, whole(restrict(direction, self.free)), direction)
+
+    def moved(self, step: Vector, seed: int = 0) -> Vector:
+        """Return x + step, and a few rounding errors on, which changes any curvature that rounding made."""
+        x = self.point.x
+        step += ROUNDING_MARGIN * self.oracle.eps * x * vec.pseudo_random(x, seed)
+        moved = x + restrict(vec.finite_part(step), self.free)
+        box = self.oracle.box
+        return moved if box is None else vec.where(box.touches(moved), x, moved)
+
+    def is_off(self, decrement: Array, step: Vector, scale: Vector) -> Array:
+        """Whether a Newton step, which promises this fall in f, shows that x is not the minimum."""
+        extent = vec.norm(restrict(self.point.x, self.free) / scale)
+        rounding = ROUNDING_MARGIN * (self.oracle.difference_eps * extent) ** 2
+        in_errors = 2 * decrement > MOST_DISTANCE**2 * self.scale + 2 * rounding
+        # If `scale` does not suit f, only a step that dwarfs x can tell.
+        dwarfs = (vec.norm(step / scale) > 2 * extent) & (decrement > 0.01 * abs(self.point.value))
+        return in_errors | dwarfs

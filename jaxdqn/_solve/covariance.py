@@ -1,0 +1,130 @@
+"""The covariance at a point, from a checked request. Under `vmap` on a CPU, it works in groups of lanes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._arrays import vector as vec
+from .._arrays.control import first_of, inside_shard_map, on_one_device, repeat_while
+from .._curvature.hessian import dense_inverse, krylov_inverse
+from .._curvature.hessian.oracle import Oracle
+from .._curvature.hessian.site import Finding, Inverse, Site
+from .._inputs.batch_axes import Batch
+from .._inputs.problem import ProblemData
+from .codegen.lanes_last import lanes_last
+from .codegen.seal import sealed
+from .lane_count import lane_counts
+from .lanes import MOST_VARIABLES_LANES_LAST
+from .task import Task
+
+LARGEST_PICKED_FROM_DENSE = 500  # variables. Beyond this, a few errors come from products alone
+
+
+def site_at(oracle: Oracle, x: Array, scale: Array) -> Site:
+    """x must lie within any bounds."""
+    point, box = oracle.evaluate(x)._replace(extra=None), oracle.box
+    free = jnp.ones_like(x, bool) if oracle.mask is None else oracle.mask
+    if box is None:
+        return Site(oracle, point, free, jnp.zeros_like(free), scale)
+    on_bound = box.touches(x)
+    inside = oracle.evaluate(box.inset(on_bound, oracle.eps).project(x))
+    # On a singular bound the slope may be NaN, and then the one beside it says which way f goes.
+    singular = on_bound & ~jnp.isfinite(point.grad)
+    loose = free & on_bound & ~box.holds(x, jnp.where(singular, inside.grad, point.grad))
+    grad = jnp.where(on_bound, jnp.where(loose, point.grad, 0), inside.grad)
+    return Site(oracle, inside._replace(grad=grad, extra=None), free & ~on_bound, loose, scale)
+
+
+def as_covariance(site: Site, inverse: Inverse, picked: Any = slice(None)) -> tuple[Array, Array]:
+    """Return the covariance and the finding. `inverse` is that of the picked variables."""
+    free, (matrix, undetermined, finding) = site.free[picked], inverse
+    finding = jnp.where((site.scale >= 0) & (site.scale < jnp.inf), finding, int(Finding.INVALID_SCALE))
+    unknown = jnp.where(jnp.eye(len(matrix), dtype=bool), jnp.inf, jnp.nan)
+    matrix = jnp.where(undetermined[:, None] | undetermined[None], unknown, site.scale * matrix)
+    matrix = jnp.where(free[:, None] & free[None], matrix, 0)
+    return jnp.where(finding == Finding.MINIMUM, matrix, jnp.nan), finding
+
+
+def covariance_of(task: Task, problem: ProblemData, picked: tuple[int, ...] | None) -> tuple[Array, Array]:
+    """`problem.extra` is the scale."""
+    index: Any = slice(None) if picked is None else jnp.array(picked, jnp.int32)
+    is_dense = picked is None or task.layout.size <= LARGEST_PICKED_FROM_DENSE
+
+    def measured(invert: Callable[[Site], Any], problem: ProblemData) -> tuple[Any, Any]:
+        x, inside = task.given_point(problem)
+        site = site_at(task.oracle(problem), x, jnp.asarray(problem.extra, x.dtype))
+        inverse, clean = invert(site)
+        if is_dense:
+            inverse = Inverse(inverse.matrix[index][:, index], inverse.undetermined[index], inverse.finding)
+        finding = first_of([(~inside, Finding.OUTSIDE)], inverse.finding)
+        return as_covariance(site, inverse._replace(finding=finding), index), clean
+
+    def alone(problem: ProblemData) -> Any:
+        invert = dense_inverse.invert if is_dense else functools.partial(krylov_inverse.invert, picked=index)
+        return measured(lambda site: (invert(site), None), problem)[0]
+
+    def together(count: int, batched: ProblemData, problems: ProblemData) -> Any:
+        batch = Batch(tuple(0 if flag else None for flag in jax.tree.leaves(batched)))
+        at_once = functools.partial(jax.vmap(alone, in_axes=(batch.in_axes(problems),)), problems)
+        if not count:
+            return at_once()
+        lanes = lane_counts(task, batch.pick(problems, 0), count, None)[0]
+
+        def on_cpu() -> Any:
+            """Few problems need refining, and those are better taken one at a time."""
+            if not is_dense:
+                return lax.map(lambda row: alone(batch.pick(problems, row)), jnp.arange(count))
+            found, clean = _in_groups(
+                lambda row: measured(dense_inverse.by_one_factor, batch.pick(problems, row)),
+                count,
+                lanes if task.layout.size <= MOST_VARIABLES_LANES_LAST else 1,
+            )
+            return _replace_rows(
+                found,
+                ~clean,
+                lambda row: measured(
+                    lambda site: (dense_inverse.by_refinement(site), None), batch.pick(problems, row)
+                )[0],
+            )
+
+        if task.has_effects:  # `vmap` refuses a branch around a callback
+            return lax.map(lambda row: alone(batch.pick(problems, row)), jnp.arange(count))
+        return lax.platform_dependent(cpu=on_cpu, default=at_once)
+
+    rule = together if on_one_device() and not inside_shard_map() else None
+    found: tuple[Array, Array] = sealed(alone, task.objective, rule)(problem)
+    return found
+
+
+def _in_groups(function: Callable[[Array], Any], count: int, lanes: int) -> Any:
+    rows = jnp.minimum(jnp.arange(count + -count % lanes, dtype=jnp.int32), count - 1)
+    group = function if lanes == 1 else lanes_last(function)
+    groups = rows if lanes == 1 else rows.reshape(-1, lanes)
+
+    def next_group(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        return carry[0] + 1, vec.set_row(carry[1], carry[0], group(vec.get_row(groups, carry[0])))
+
+    shapes = jax.eval_shape(function, rows[0])
+    last = () if lanes == 1 else (lanes,)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((len(groups), *leaf.shape, *last), leaf.dtype), shapes)
+    found = repeat_while(lambda carry: carry[0] < len(groups), next_group, (jnp.int32(0), blank))[1]
+    if lanes == 1:
+        return found
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 1).reshape(-1, *leaf.shape[1:-1])[:count], found)
+
+
+def _replace_rows(stacked: Any, wanted: Array, function: Callable[[Array], Any]) -> Any:
+    rows, count = (
+        jnp.flatnonzero(wanted, size=wanted.size).astype(jnp.int32),
+        jnp.sum(wanted, dtype=jnp.int32),
+    )
+
+    def next_row(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        row = vec.get_row(rows, carry[0])
+        return carry[0] + 1, vec.set_row(carry[1], row, function(row))
+
+    return repeat_while(lambda carry: carry[0] < count, next_row, (jnp.int32(0), stacked))[1]
