@@ -174,7 +174,9 @@ def test_the_steps_of_differences_and_their_workers():
 
     close(first_steps(eps=np.array([1e-3, 1e-4, 1e-5])), np.diag([1e-3, 1e-4, 1e-5]), 1e-12)
     close(first_steps(finite_diff_rel_step=1e-3), np.diag([1.2e-3, 1e-3, 1e-3]), 1e-12)
-    assert (solve(tol=1e-3, options={"workers": 2}).x == solve(tol=1e-3).x).all()
+    pooled, plain = solve(tol=1e-3, options={"workers": 2}), solve(tol=1e-3)
+    assert (pooled.x == plain.x).all()
+    close(pooled.hess_inv.todense(), np.linalg.inv(so.rosen_hess(plain.x)), 1e-3)
 
 
 @pytest.mark.parametrize("tol", [None, 1e-3, 1e-8])

@@ -165,6 +165,32 @@ def test_intervals_cover_the_truth():
     close(np.mean(found.correlation[:, 0, 1]), np.corrcoef(res.x.T)[0, 1], 0.03)
 
 
+@pytest.mark.usefixtures("float32")
+def test_rounding_in_a_singular_matrix_does_not_pass_for_curvature():
+    def fun(x, design, centre):
+        matrix = design.T @ design
+        return 0.5 * x @ matrix @ x - x @ (matrix @ centre)
+
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(5000, 20, 1)) * 10 ** rng.uniform(-2, 2, (5000, 1, 2))
+    centre = rng.normal(size=(5000, 2)) / abs(design).max(axis=1)
+    assert np.isinf(jax.vmap(lambda *data: uncertainty(fun, data[1], data))(design, centre).stderr).all()
+
+
+@pytest.mark.usefixtures("float32")
+def test_a_rate_is_undetermined_once_its_amplitude_is_held_at_zero():
+    def fun(p, observed):
+        return 0.5 * jnp.sum((p[0] * jnp.exp(-p[1] * T) + p[2] - observed) ** 2) / 0.05**2
+
+    bounds, rng = (0, np.array([INF, 20, INF])), np.random.default_rng(0)
+    observed = rng.uniform(0.2, 1, (1000, 1)) + 0.05 * rng.normal(size=(1000, 20))
+    res = minimize_batch(fun, np.ones(3), (observed,), in_axes=(None, 0), bounds=bounds, lanes=1)
+    errors = jax.vmap(lambda x, y: uncertainty(fun, x, (y,), bounds=bounds).stderr)(res.x, observed)
+    held = np.asarray(res.success & (res.active[:, 0] != 0) & (res.active[:, 1] == 0))
+    assert held.sum() > 100 and not res.isolated[held].any()
+    close(errors[held], np.tile([0, INF, 0.05 / 20**0.5], (held.sum(), 1)), 1e-5)
+
+
 MATRIX = np.array([[4.0, 1, 0, 1], [1, 3, 1, 0], [0, 1, 2, 0.5], [1, 0, 0.5, 5]])
 
 

@@ -109,6 +109,7 @@ def scipy_method(
         objective = HostObjective(fun, jac, args if isinstance(args, tuple) else (args,), differences)
         with modes.relaxed(on_host=True):
             report = _solve(objective, iterates[0], options, float(norm), limits, wants_to_stop, factor)
+    differences.map = map  # `hess_inv` outlives the workers
     result = _as_result(report, objective, limits)
     result["active"] = None if bounds is None else report.active.astype(int)
     if box is not None:  # x may lie a rounding error inside a singular bound

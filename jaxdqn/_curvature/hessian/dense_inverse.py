@@ -20,6 +20,8 @@ from .site import LEAST_PART, MOST_CHANGE, MOST_NOISE, ROUNDING_MARGIN, Finding,
 
 _MOST_ERROR = 2e-3  # the condition number times the noise in H, for one factor to do
 _RESOLVED = 100  # times ε, for the root of the least scaled curvature that a second measurement can show
+_UNRESOLVED = 0.1  # ε over a scaled curvature, beyond which rounding H's entries hides it
+_FIT_NOISE = 10  # times ε over the root of a scaled curvature
 _LENGTHS = (1, 0.73, 0.59, 0.87)  # of the directions in the tests, so that each test rounds differently
 
 
@@ -59,6 +61,9 @@ def by_one_factor(site: Site) -> tuple[Inverse, Array]:
     steady = (condition * ahead <= MOST_NOISE * here) & (
         share < -0.5 / float(np.log(jnp.finfo(x.dtype).tiny))
     )
+    if site.oracle.box is not None:  # so slight a curvature may be due to the step inside a bound
+        slight = (x / hessian.scale) ** 2 < _RESOLVED * site.oracle.eps * (here**2 + abs(site.point.value))
+        steady &= jnp.all(site.free) | ~jnp.any(site.free & slight)
     rounding = (ROUNDING_MARGIN * site.oracle.difference_eps * here) ** 2
     converged = steady & (decrement <= 1e-4 * abs(site.point.value) + rounding)
     accurate = hessian.definite & (condition * noise < min(_MOST_ERROR, 5 * site.eps**0.5))
@@ -102,10 +107,14 @@ def by_refinement(site: Site) -> Inverse:
 
     slopes = jnp.where(softness(basis) > site.eps**-0.5, beyond_noise(basis), vec.project(basis, grad))
     newton = -vec.combine(jnp.where(abs(values) > floor, signs * slopes, 0), basis)
-    points = jnp.stack([x, x, site.moved(newton), site.moved(newton, seed=1)])
+    points = jnp.stack([x, site.further_inside(x), site.moved(newton), site.moved(newton, seed=1)])
     lengths = jnp.array(_LENGTHS, x.dtype)
     again = lax.map(lambda each: whitened(each[0], each[1] * basis) / each[1] ** 2, (points, lengths))
-    rows, flat, negative = _split(basis, signs, again)
+    # Only the Hessian of a fit resolves a curvature below ε, and does so with this little noise. Any other
+    # would pass the usual limit now and then by chance.
+    of_a_fit = jnp.clip(_FIT_NOISE * site.eps * softness(basis) ** 0.5, MOST_NOISE / 100, MOST_NOISE)
+    most_noise = jnp.where(site.eps * softness(basis) > _UNRESOLVED, of_a_fit, MOST_NOISE)
+    rows, flat, negative = _split(basis, signs, again, most_noise)
 
     slopes = jnp.where(flat, beyond_noise(rows), vec.project(rows, grad))
     step = -vec.combine(slopes, rows)
@@ -121,9 +130,10 @@ def by_refinement(site: Site) -> Inverse:
     return Inverse(matrix, undetermined, first_of(rules, jnp.int32(Finding.MINIMUM)))
 
 
-def _split(basis: Array, signs: Array, again: Array) -> tuple[Array, Array, Array]:
+def _split(basis: Array, signs: Array, again: Array, most_noise: Array) -> tuple[Array, Array, Array]:
     """Turn the basis so that each row is reliable or flat. Also say whether a reliable one curves down."""
-    limits = jnp.array([MOST_NOISE] * 2 + [MOST_CHANGE] * 2, basis.dtype)[:, None, None]
+    noise = jnp.maximum(most_noise[:, None], most_noise[None])
+    limits = jnp.stack([noise] * 2 + [jnp.full_like(noise, MOST_CHANGE)] * 2)
     errors = jnp.where(
         jnp.isfinite(again), again - jnp.diag(signs)[None], jnp.eye(len(basis), dtype=basis.dtype)
     )

@@ -73,7 +73,15 @@ class Site(NamedTuple):
         step += ROUNDING_MARGIN * self.oracle.eps * x * vec.pseudo_random(x, seed)
         moved = x + restrict(vec.finite_part(step), self.free)
         box = self.oracle.box
-        return moved if box is None else vec.where(box.touches(moved), x, moved)
+        return moved if box is None else self.further_inside(vec.where(box.touches(moved), x, moved))
+
+    def further_inside(self, x: Vector) -> Vector:
+        """A curvature may exist only because x is beside a bound, as a rate's does at an amplitude of 0."""
+        if (box := self.oracle.box) is None:
+            return x
+        inset = vec.where(x - box.lower < box.upper - x, x - box.lower, x - box.upper)
+        moved = x + ROUNDING_MARGIN * vec.finite_part(inset)
+        return vec.where(self.free | box.touches(moved), x, moved)
 
     def is_off(self, decrement: Array, step: Vector, scale: Vector) -> Array:
         """Whether a Newton step, which promises this fall in f, shows that x is not the minimum."""

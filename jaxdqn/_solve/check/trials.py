@@ -181,9 +181,11 @@ def _read(trials: Trials, setting: Setting, trial: Point, newton: Vector, remain
         point.grad * step, trial.grad * step, last * following, last * last, following * following
     )
     heading = overlap / (squares[0] ** 0.5 * squares[1] ** 0.5)
-    return Reading(
-        trial.bare, trial.value - point.value, before, after, reach, remaining, heading, error / response
-    )
+    misfit = error / response
+    if (face := setting.face) is not None:  # a probe that the box cuts short says nothing of that direction
+        too_long = face.free & (abs(trials.length * hessian.probe) > face.box.upper - face.box.lower)
+        misfit = jnp.where(vec.any_true(too_long), jnp.inf, misfit)
+    return Reading(trial.bare, trial.value - point.value, before, after, reach, remaining, heading, misfit)
 
 
 @functools.partial(jax.jit, static_argnames="eps")
