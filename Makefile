@@ -8,14 +8,19 @@ BENCH := .venv/bench-$(TAG)
 GPU := .venv/gpu-counts-$(TAG)
 BENCHMARK ?= aadqn_paper
 
-.PHONY: demo test lint types bench gpu-counts clean
+.PHONY: demo test test-slow lint types bench gpu-counts clean
 
 demo: $(DEMO)/ready
 	$(DEMO)/bin/python examples/demo.py
 
 # The tests start many interpreters, which would each compile JAX's source if they could not keep it.
+PYTEST := PYTHONDONTWRITEBYTECODE= $(TEST)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
+
 test: $(TEST)/ready
-	PYTHONDONTWRITEBYTECODE= $(TEST)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
+	$(PYTEST) -m quick
+
+test-slow: $(TEST)/ready
+	$(PYTEST) -m "not quick"
 
 lint: $(TEST)/ready
 	$(TEST)/bin/ruff check .

@@ -52,7 +52,8 @@ figure, (left, middle, right) = plt.subplots(1, 3, figsize=(12, 3.6), layout="co
 left.plot(times, observed[:4].T, ".", times, jax.vmap(decay)(res.x)[:4].T, "k-")
 left.set(xlabel="t", title="Four fits")
 for rows, label in [(np.flatnonzero(good)[:60], "60 good fits"), (np.flatnonzero(~good), "doubtful fits")]:
-    middle.errorbar(truth["rate"][rows], rate[rows], rate_error[rows], fmt=".", linewidth=0.8, label=label)
+    bars = np.minimum(rate_error[rows], 99)  # an infinite one spans the picture
+    middle.errorbar(truth["rate"][rows], rate[rows], bars, fmt=".", linewidth=0.8, label=label)
 middle.set(xlabel="true rate", ylabel="fitted rate", ylim=(0, 5), title="Rates, with one standard error")
 middle.legend(loc="upper left")
 jaxdqn.plot.correlation(jax.tree.map(lambda leaf: leaf[0], errors), ax=right).set(title="The first fit")

@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    " --xla_llvm_disable_expensive_passes=true"
     + (" --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""),
 )
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
@@ -26,8 +28,12 @@ gc.set_threshold(200_000)  # tracing makes many objects, and little garbage
 def pytest_collection_modifyitems(items):
     """Tests that share compiled programs go to one worker: those of a file, or of one `solver` in it."""
     for item in items:
-        solver = getattr(item, "callspec", None) and item.callspec.params.get("solver")
+        case = getattr(item, "callspec", None)
+        solver = case and case.params.get("solver")
         item.add_marker(pytest.mark.xdist_group(f"{item.path.stem}.{solver}" if solver else item.path.stem))
+        slow = item.get_closest_marker("slow")
+        if not slow or (case and "unless" in slow.kwargs and re.search(slow.kwargs["unless"], case.id)):
+            item.add_marker(pytest.mark.quick)
 
 
 def pytest_collection_finish():

@@ -124,6 +124,28 @@ def test_bounds_on_a_sharded_x_and_a_sharded_batch(mesh):
     assert batch.x.sharding.is_equivalent_to(upper.sharding, 2) and (batch.x == upper).all()
 
 
+def test_a_dense_method_gathers_a_sharded_x(mesh):
+    centres = [jnp.ones(2), shard(mesh, RNG.normal(size=8))]
+    res = jaxdqn.minimize(separable, jax.tree.map(jnp.zeros_like, centres), (centres,), gtol=1e-10)
+    close(res.x[1], centres[1], 1e-9)
+
+
+def test_the_errors_of_a_sharded_batch_and_of_a_sharded_x(mesh):
+    centres = shard(mesh, RNG.normal(size=(8, 3)))
+    for bounds in (None, (-9, 9)):
+        with jax.set_mesh(mesh):
+            found = jax.vmap(lambda x, bounds=bounds: jaxdqn.uncertainty(separable, x, (x,), bounds=bounds))(
+                centres
+            )
+        close(found.stderr, (2 + 2 * np.asarray(centres) ** 2) ** -0.5, 1e-10)
+
+    for size in (8, 1024):
+        x = {"few": jnp.ones(2), "many": shard(mesh, RNG.normal(size=size))}
+        close(
+            jaxdqn.uncertainty(separable, x, (x,), of={"few": True, "many": False}).stderr["few"], 0.5, 1e-10
+        )
+
+
 def test_a_sharded_solve_resumes_and_differentiates(mesh):
     centres = [shard(mesh, RNG.normal(size=512)) for _ in range(2)]
     first = jaxdqn.minimize(separable, jax.tree.map(jnp.zeros_like, centres), (centres,), gtol=0, maxiter=3)

@@ -11,6 +11,7 @@ RNG = np.random.default_rng(0)
 STARTS, CENTRES = RNG.normal(size=(2, 11, 3))
 
 
+@pytest.mark.slow(unless="bfgs")
 @pytest.mark.parametrize("method", METHODS)
 def test_each_lane_agrees_with_a_single_solve(method):
     gtols = np.logspace(-1, -6, 11)
@@ -44,6 +45,7 @@ def test_a_large_vmap_goes_through_the_queue_with_its_closures_state_and_derivat
     np.testing.assert_array_equal(res.state["point__x"], res.x)
 
 
+@pytest.mark.slow
 def test_nested_vmap():
     def solve(x0, centre):
         return minimize(bowl, x0, (centre,))
@@ -53,6 +55,7 @@ def test_nested_vmap():
     close(res.x, np.repeat(CENTRES[:4, None], 2, axis=1), 1e-10)
 
 
+@pytest.mark.slow(unless="None")
 @pytest.mark.parametrize("lanes", [None, 1, 4])
 def test_in_axes_aux_and_history_under_jit(lanes):
     def fun(p, data, shift):
@@ -108,6 +111,7 @@ def test_multistart_takes_the_best_finite_result():
     assert multistart(wells, starts * jnp.nan, (0.3,)).status == Status.NONFINITE_START
 
 
+@pytest.mark.slow(unless="^bfgs")
 @pytest.mark.parametrize("method", METHODS)
 def test_padding_changes_neither_the_answer_nor_the_test(method):
     def fun(x, mask):
@@ -123,6 +127,7 @@ def test_padding_changes_neither_the_answer_nor_the_test(method):
     close(res.x[0, :2], alone.x, 1e-10)
 
 
+@pytest.mark.slow
 def test_built_in_problems_of_different_sizes_with_the_default_test(dtype):
     sizes = [5, 120, 300]
     x0, mask = pad([problems.hager(n).x0 for n in sizes])

@@ -14,6 +14,8 @@ from support import rosenbrock, watched
 import jaxdqn
 from jaxdqn import Status
 
+pytestmark = pytest.mark.slow(unless="bfgs-float32|diagonal_lbfgs|scipy")
+
 INF, RNG = np.inf, np.random.default_rng(16)
 INCOME = RNG.uniform(1e5, 1.2e5, 200).astype("float32")
 PRICE = (3 * INCOME + 1000 + 100 * RNG.normal(size=200)).astype("float32")

@@ -22,6 +22,7 @@ def fit_data(seed, n, rows):
     return design, design @ rng.normal(0.5, size=n) + rng.normal(size=rows), rng
 
 
+@pytest.mark.slow(unless="^30")
 @pytest.mark.parametrize(("n", "dtype", "tolerance"), [(30, "float64", 1e-10), (250, "float32", 2e-3)])
 def test_against_nnls_and_lsq_linear(n, dtype, tolerance):
     for seed in range(4):
@@ -53,6 +54,7 @@ def test_variables_do_not_zigzag_on_and_off_their_bounds_in_a_narrow_valley():
         close(res.x, so.nnls(design, target, maxiter=10**4)[0], 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_no_false_success_on_hundreds_of_raw_features():
     """Rounding the slopes decides the sign of the intercept's gradient, at its bound."""
@@ -66,6 +68,7 @@ def test_no_false_success_on_hundreds_of_raw_features():
         assert res.success and (abs(res.x - so.nnls(design, target)[0]) < 0.1 * errors).all()
 
 
+@pytest.mark.slow
 def test_a_large_entropy_by_differences_stays_in_the_box():
     seen, costs = [], np.linspace(-2, 6, 120)
 
@@ -154,6 +157,7 @@ def projection_exactly(centre, lower, upper):
     return jnp.array([lower, centre - lower / 2, upper, (lower + 9) ** 2 + (upper - 9) ** 2])
 
 
+@pytest.mark.slow(unless="jacrev")
 @pytest.mark.parametrize("transform", [jax.jacfwd, jax.jacrev, jax.hessian])
 def test_derivatives_respect_the_active_set_and_reach_the_bounds(transform):
     found, exact = (jax.jit(transform(lambda t, f=f: f(*t))) for f in (projection, projection_exactly))
@@ -213,6 +217,7 @@ def test_bounds_alone_can_make_a_batch_and_new_ones_compile_nothing():
     assert not compiled
 
 
+@pytest.mark.slow
 def test_resuming_history_and_callbacks():
     seen, costs = [], np.array([0, 6, 9, -9])
 
@@ -237,6 +242,7 @@ def test_resuming_history_and_callbacks():
     assert solve(np.zeros(4), state=whole.state).success
 
 
+@pytest.mark.slow
 def test_a_state_passes_between_solves_with_and_without_bounds():
     def solve(x0, **options):
         return minimize(bowl, x0, gtol=1e-9, **options)
@@ -248,6 +254,7 @@ def test_a_state_passes_between_solves_with_and_without_bounds():
     assert free.success and held.state.keys() - free.state.keys() == {"clearance"}
 
 
+@pytest.mark.slow(unless="linesearch")
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize(
     "options", [{}, {"linesearch": None}, {"learning_rate": 0.5, "linesearch": None}], ids=str

@@ -152,6 +152,7 @@ def test_a_python_integer_that_indexes_compiles_once():
     assert not compiled
 
 
+@pytest.mark.slow(unless="jvp|vjp")
 @pytest.mark.parametrize("kind", ["jvp", "vjp", "equinox", "on relu"])
 def test_a_change_in_a_custom_rule_is_seen(kind):
     shift = {"of the gradient": 0.0}

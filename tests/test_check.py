@@ -45,6 +45,7 @@ def with_opaque_gradient(x, *data):
     return jax.lax.stop_gradient(jax.value_and_grad(mean_square)(x, *data))
 
 
+@pytest.mark.slow(unless="auto-True")
 @pytest.mark.parametrize(("method", "exact"), [("auto", True), ("aadqn", True), ("auto", False)])
 @jax.enable_x64(False)
 def test_regression_on_hundreds_of_raw_features(method, exact):
@@ -63,6 +64,7 @@ def coupled_wells(x, weights, depth):
     return jnp.sum(weights * z[1:] ** 2) + z[0] ** 4 - 2 * depth * z[0] ** 2
 
 
+@pytest.mark.slow(unless="float32")
 def test_a_large_saddle_is_left_and_a_large_plateau_is_named(dtype):
     def solve(weights, depth):
         return minimize(coupled_wells, jnp.zeros(3000), (weights, depth))
@@ -91,6 +93,7 @@ def test_the_check_needs_memory_in_proportion_to_n():
     assert vectors() < 3 * vectors(gtol=1e-6) < 100
 
 
+@pytest.mark.slow(unless="float32")
 def test_a_network_and_a_softmax_with_no_penalty_are_flat_successes(dtype):
     rng = np.random.default_rng(0)
     inputs, features = np.linspace(-1, 1, 8)[:, None], rng.normal(size=(100, 7))
@@ -111,6 +114,7 @@ def test_a_network_and_a_softmax_with_no_penalty_are_flat_successes(dtype):
         assert abs(res.jac).max() < np.finfo(dtype).eps ** 0.5
 
 
+@pytest.mark.slow
 def test_an_epidemic_fitted_through_a_loose_ode_solver():
     def infected(rates, tolerance):
         def change(y, _, rates):
@@ -179,6 +183,7 @@ def _(primals, tangents):
     raise NotImplementedError
 
 
+@pytest.mark.slow(unless="surrogate|reverse")
 @pytest.mark.parametrize(
     ("fun", "jac"),
     [(on_the_host, True), (with_reverse_rule_only, None), (with_a_surrogate, None), (with_no_rule, True)],

@@ -187,6 +187,7 @@ def test_threads_share_an_eager_batch(three_cores, dtype):
     assert (res.success == (budgets > 0)).all()
 
 
+@pytest.mark.slow
 def test_the_check_factorises_one_matrix_at_a_time_so_that_threads_cannot_deadlock(three_cores):
     starts = np.random.default_rng(0).normal(size=(500, 13))
     res = jaxdqn.minimize_batch(lambda x: jnp.sum((x[1:] - x[:-1]) ** 2), starts, lanes=64)

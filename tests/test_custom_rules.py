@@ -76,6 +76,7 @@ def test_a_straight_through_estimator_in_a_batch():
     close(jax.grad(total)(theta), 2 * np.round(theta), 1e-9)
 
 
+@pytest.mark.slow(unless="3")
 @pytest.mark.parametrize(("opaque", "n"), [(False, 3), (True, 3), (False, 70), (True, 70)])
 def test_forward_mode_follows_the_rule_for_the_data_too(opaque, n):
     exp = exp_by("callback") if opaque else jnp.exp
@@ -160,6 +161,7 @@ def by_diffrax(rate, start, tolerance):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("decay", "solve", "x64", "tolerance", "accuracy"),
     [(by_odeint, minimize_scalar, False, 1e-7, 1e-3), (by_diffrax, minimize, True, 1e-6, 1e-4)],

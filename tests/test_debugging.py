@@ -12,7 +12,15 @@ import scipy.optimize
 from jax.experimental import checkify
 from support import close
 
-from jaxdqn import minimize, minimize_batch, minimize_scalar, multistart, scipy_method, transforms
+from jaxdqn import (
+    minimize,
+    minimize_batch,
+    minimize_scalar,
+    multistart,
+    scipy_method,
+    transforms,
+    uncertainty,
+)
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -56,6 +64,8 @@ SOLVES = {
     "vmap": lambda x: jax.vmap(lambda x: minimize(quartic, x, method="aadqn", gtol=1e-5).x)(x),
     "multistart": lambda x: multistart(quartic, x, gtol=1e-5).x,
     "bounds": lambda x: minimize(quartic, x, bounds=(np.ones(2), None), gtol=1e-5).x,
+    "errors": jax.jit(lambda x: uncertainty(quartic, x + 1, scale=2.0).stderr),
+    "errors, eagerly": lambda x: uncertainty(lambda x: quartic(x + 1), x, scale=2.0, bounds=(-1, 1)).stderr,
     "scalar": lambda x: minimize_scalar(quartic, bracket=(-1, 2), gtol=1e-5).x,
     "grad": jax.jit(jax.grad(lambda t: minimize(lambda x: quartic(x - t), t, gtol=1e-5).x.sum())),
     "optax": lambda x: train(transforms.diagonal_lbfgs(), quartic, x),
@@ -68,6 +78,7 @@ SOLVES = {
 }
 
 
+@pytest.mark.slow(unless="minimize|vmap|bounds$|^optax$|scipy|grad|scalar|eagerly")
 @pytest.mark.parametrize("name", SOLVES)
 def test_the_solver_trips_no_mode(name):
     x0 = jnp.zeros(2)
@@ -108,6 +119,7 @@ def test_checkify(name):
     assert "sqrt" in checked(jnp.zeros(2), 9.0, -1.0)[0].get()
 
 
+@pytest.mark.slow
 def test_with_jit_disabled_the_objective_sees_values():
     seen = []
 

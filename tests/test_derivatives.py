@@ -21,6 +21,7 @@ def ridge_closed_form(penalty, design, target):
     return jnp.linalg.solve(design.T @ design + penalty * jnp.eye(design.shape[1]), design.T @ target)
 
 
+@pytest.mark.slow(unless="jacrev|hessian-5")
 @pytest.mark.parametrize("n", [5, 80])  # a dense solve, and conjugate gradients
 @pytest.mark.parametrize("transform", [jax.jacrev, jax.jacfwd, jax.hessian])
 def test_solution_value_and_aux_match_closed_forms(n, transform):
@@ -39,6 +40,7 @@ def test_solution_value_and_aux_match_closed_forms(n, transform):
     np.testing.assert_allclose(jax.jit(transform(solved))(2.0), jax.jit(transform(exact))(2.0), rtol=1e-7)
 
 
+@pytest.mark.slow(unless="bfgs")
 @pytest.mark.parametrize("method", METHODS)
 @jax.enable_x64(False)
 def test_closed_over_values_in_float32(method):
@@ -50,6 +52,7 @@ def test_closed_over_values_in_float32(method):
     close(jax.value_and_grad(solution)(2.0), (3, -1.5), 1e-5)
 
 
+@pytest.mark.slow
 def test_check_grads_on_a_non_quadratic_problem():
     @jax.jit
     def solution(theta):
@@ -102,6 +105,7 @@ def test_through_batches_and_vmap():
     close(jax.vmap(jax.grad(lambda t: minimize(fun, 0.0, (t, 6.0)).x))(ts), by_t, 1e-9)
 
 
+@pytest.mark.slow(unless="options1")
 @pytest.mark.parametrize("options", [{"x0": 1.0}, {"bracket": (-3, 3)}, {"x0": 1.0, "method": "newton"}])
 def test_through_minimize_scalar(options):
     def solution(t):
@@ -135,6 +139,7 @@ def test_multistart_differentiates_past_a_failed_start():
     close(jax.grad(best)(2.0), -1 / 4, 1e-9)
 
 
+@pytest.mark.slow(unless="^3")
 @pytest.mark.parametrize("n", [3, 70])
 def test_a_singular_hessian_gives_nan_for_x_but_not_for_f(n):
     def solve(t):

@@ -18,6 +18,7 @@ def with_devices(count):
     return f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count={count}"
 
 
+@pytest.mark.slow
 def test_on_four_devices():
     printed = run_python(
         "-m", "pytest", "-q", "-p", "no:cacheprovider", "tests/on_four_devices.py", XLA_FLAGS=with_devices(4)
@@ -61,6 +62,9 @@ SOLVES = {
     ),
     "bounds": lambda x: jaxdqn.minimize(bowl, x, bounds=(0, 0.5)),
     "batch": lambda x: jaxdqn.minimize_batch(bowl, x.reshape(100, 3)),
+    "errors": lambda x: jaxdqn.uncertainty(bowl, x, bounds=(0, 1)),
+    "errors of a few": lambda x: jaxdqn.uncertainty(bowl, jnp.tile(x, 2), of=np.arange(600) < 2),
+    "errors of a batch": lambda x: jax.vmap(lambda x: jaxdqn.uncertainty(bowl, x))(x.reshape(100, 3)),
     "hybrid": lambda x: jaxdqn.minimize_scalar(bowl, x[0]),
     "fibonacci": lambda x: jaxdqn.minimize_scalar(bowl, x[0], method="fibonacci"),
 }
@@ -83,6 +87,7 @@ def test_lowers_for_accelerators_with_no_callback_and_no_float64(name):
     )
 
 
+@pytest.mark.slow(unless="aadqn")
 @pytest.mark.parametrize("method", ["bfgs", "aadqn"])
 def test_a_float32_solve_has_no_float64_under_x64(method):
     assert "f64[" not in jax.jit(SOLVES[method]).lower(jnp.zeros(30, "float32")).compile().as_text()

@@ -45,6 +45,7 @@ EXAMPLES = {
 }
 
 
+@pytest.mark.slow(unless="tune_ridge|nnx")
 @pytest.mark.parametrize("name", sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"demo"}))
 def test_example(name, tmp_path, monkeypatch, capsys):
     label, is_right = EXAMPLES[name]
@@ -64,6 +65,7 @@ def test_demo():
     assert "success: 500 of 500" in printed and printed.count("starts end at") == 4
 
 
+@pytest.mark.slow(unless="README|methods|training|derivatives|statuses|migrating")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_in_the_docs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -15,6 +15,7 @@ def total(tree, centre=2):
     return sum(jnp.sum(abs(leaf - centre) ** 2) for leaf in jax.tree.leaves(tree))
 
 
+@pytest.mark.slow(unless="bfgs")
 @pytest.mark.parametrize("method", METHODS)
 def test_odd_and_mixed_leaves(method):
     target = jnp.array([1 + 2j, -3j])
@@ -48,6 +49,7 @@ def test_odd_and_mixed_leaves(method):
     np.testing.assert_array_equal(res.aux, res.x["f64"])
 
 
+@pytest.mark.slow(unless="^bfgs|auto")
 @pytest.mark.parametrize(
     ("method", "short"), [*((method, "bfloat16") for method in METHODS), ("auto", "float16")]
 )
@@ -200,6 +202,7 @@ def test_invalid_options_are_refused(make, options):
         make(**options)
 
 
+@pytest.mark.slow(unless="bfgs-None-frtol|aadqn")
 @pytest.mark.parametrize("rule", ["xtol", "xrtol", "ftol", "frtol"])
 @pytest.mark.parametrize(("method", "gtol"), [("bfgs", None), ("aadqn", 0)])
 def test_a_rule_on_change_stops_at_the_first_iteration_that_meets_it(rule, method, gtol):

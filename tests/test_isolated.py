@@ -52,6 +52,7 @@ def draw(dtype):
     return condition, [each.astype(dtype) for each in (start, units, f_unit, design, centre, residual)]
 
 
+@pytest.mark.slow(unless="float32-bfgs")
 @pytest.mark.parametrize("method", ["bfgs", "aadqn"])
 def test_an_isolated_success_is_within_rounding_of_the_minimum(method, dtype):
     condition, (start, *args) = draw(dtype)

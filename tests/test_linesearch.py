@@ -76,6 +76,7 @@ def steps_taken(method, seeds=range(6)):
         yield values, np.sum(grads[:-1] * steps, axis=1), np.sum(grads[1:] * steps, axis=1)
 
 
+@pytest.mark.slow(unless="Monotone|Armijo")
 @pytest.mark.parametrize("reference", LEVELS, ids=lambda each: type(each).__name__)
 @pytest.mark.parametrize(
     ("rule", "options"),
@@ -107,6 +108,7 @@ def test_exact_steps_end_where_the_slope_vanishes(rule):
         assert (abs(after) < 1e-4 * abs(before)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [

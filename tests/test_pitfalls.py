@@ -15,6 +15,8 @@ from support import METHODS, close, rosenbrock
 import jaxdqn
 from jaxdqn import Status
 
+pytestmark = pytest.mark.slow(unless="bfgs|aadqn|batch-float32")
+
 
 @jax.custom_jvp
 def nan_slope_beyond(x):

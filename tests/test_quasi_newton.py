@@ -76,6 +76,7 @@ def test_evaluations_against_scipy(fun, x0, ratio):
     assert res.success and res.nfev <= ratio * peer.nfev
 
 
+@pytest.mark.slow(unless="breast")
 @pytest.mark.parametrize("name", ["breast cancer", "wine"])
 def test_softmax_on_raw_data(name):
     loss, start = datasets.classifier(name)
@@ -87,6 +88,7 @@ def test_softmax_on_raw_data(name):
     close(float(single.fun), res.fun, 1e-5)
 
 
+@pytest.mark.slow(unless="float32-auto")
 @pytest.mark.parametrize("method", ["auto", "aadqn"])
 def test_logistic_regression_matches_scikit_learn(method, dtype):
     features, labels = load_breast_cancer(return_X_y=True)
@@ -129,6 +131,7 @@ def test_a_result_tells_the_truth(method, seed, maxiter, maxfev, exponent):
     assert res.nit <= maxiter and res.nfev <= maxfev
 
 
+@pytest.mark.slow(unless="float32.*bfgs")
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("kind", "tolerance"), [("float32", 1e-4), ("float64", 1e-11)])
 @seeded
@@ -144,6 +147,7 @@ def test_units_do_not_change_the_answer(method, kind, tolerance, seed, x_power, 
     close(res.x / 10.0**x_power, centre, tolerance)
 
 
+@pytest.mark.slow(unless="^bfgs")
 @pytest.mark.parametrize("method", ["bfgs", "diagonal-lbfgs"])
 def test_no_false_success_on_ill_conditioned_float32_fits(method):
     rng, count = np.random.default_rng(0), 200

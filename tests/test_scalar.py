@@ -41,6 +41,7 @@ def any_case(x, index):
     return jnp.stack([fun(jnp.where(index == each, x, 1)) for each, fun in enumerate(funs)])[index]
 
 
+@pytest.mark.slow(unless="float32-hybrid|parabolic")
 @pytest.mark.parametrize("method", NEWTON_LIKE + BRACKETING)
 def test_ends_at_a_minimum_or_says_that_it_did_not(method, dtype):
     starts = jnp.array([case[1] for case in CASES] + [1] * len(FAILING), dtype)
@@ -98,6 +99,7 @@ def test_hybrid_evaluates_the_second_derivative_on_every_other_step_only(batched
     assert batched or len(calls) == (res.nit + 1) // 2
 
 
+@pytest.mark.slow(unless="parabolic|bisection")
 @pytest.mark.parametrize("method", BRACKETING)
 def test_brackets(method):
     def solve(bracket, **options):

@@ -34,6 +34,7 @@ def test_numpy_objectives_in_float64_whatever_the_setting(jac, tolerance, dtype)
     assert jax.config.jax_enable_x64 == (dtype == "float64")
 
 
+@pytest.mark.slow(unless="bfgs")
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_and_its_failures(method):
     def run(fun, jac, x0=(0.5, 0.5)):

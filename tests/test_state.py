@@ -50,6 +50,7 @@ def test_resuming_is_exact_and_the_stored_states_still_open(name, tmp_path):
     assert stored.keys() == first.state.keys()
 
 
+@pytest.mark.slow
 def test_resuming_is_bit_for_bit_even_in_the_middle_of_a_line_search():
     # The flags in conftest.py let two programs round differently; XLA's defaults do not.
     script = """
@@ -93,6 +94,7 @@ def test_through_orbax(tmp_path):
     )
 
 
+@pytest.mark.slow(unless="bfgs")
 @pytest.mark.parametrize("method", METHODS)
 def test_a_warm_start_solves_the_new_problem(method):
     def fun(x, centre):

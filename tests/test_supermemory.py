@@ -72,6 +72,7 @@ def transcription(fun, x, count, curvature, secant, eta):
     return iterates
 
 
+@pytest.mark.slow(unless="^diagonal")
 @pytest.mark.parametrize(
     ("curvature", "secant", "eta"),
     [
@@ -99,6 +100,7 @@ def test_example_2(n):
     assert sum(leaf.size for leaf in res.state.values()) < (2 * 3 + 10) * n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"curvature": "bfgs", "secant": 1}, {"curvature": "identity"}, {"secant": 2}]
 )

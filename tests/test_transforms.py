@@ -189,6 +189,7 @@ LBFGS_ARGUMENTS = {
 }
 
 
+@pytest.mark.slow(unless="lbfgs")
 @pytest.mark.parametrize("case", LBFGS_ARGUMENTS)
 @pytest.mark.parametrize("method", FULL_BATCH)
 def test_the_arguments_of_optax_lbfgs(method, case):

@@ -109,6 +109,7 @@ def errors_of(request, dtype):
     return errors
 
 
+@pytest.mark.slow(unless="exact|float32")
 @pytest.mark.parametrize("name", CASES)
 def test_an_undetermined_parameter_has_an_infinite_error_and_spoils_no_other(errors_of, name):
     found, expected = errors_of(name), np.array(CASES[name][2])
@@ -118,6 +119,7 @@ def test_an_undetermined_parameter_has_an_infinite_error_and_spoils_no_other(err
     assert ("undetermined" in repr(found)) == ("flat" in repr(found)) == (not finite.all())
 
 
+@pytest.mark.slow(unless="exact|float32")
 @pytest.mark.parametrize("name", NOT_MINIMA)
 def test_no_minimum_has_no_errors(errors_of, name):
     found = errors_of(name)
@@ -354,6 +356,7 @@ def test_scipy_gets_a_hess_inv_when_it_looks(jac, tolerance):
         inverse * vector
 
 
+@pytest.mark.slow
 def test_hess_inv_with_bounds_at_a_large_size_and_where_there_is_none():
     def solve(weights, x0, **options):
         def fun(x):

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from .._arrays.control import refusing_derivatives
 from .._base.validation import check_limit, is_traced
 from .._curvature.model import DENSE_BYTES
 from .._inputs import modes
@@ -20,6 +20,9 @@ from .._solve.task import Task
 from .error_table import Uncertainty
 
 _MATRICES = 8  # of n × n entries, at the peak of an inversion
+_not_differentiated = refusing_derivatives(
+    "uncertainty has no derivative. Pass its inputs through jax.lax.stop_gradient, or invert jax.hessian"
+)
 
 
 def uncertainty(
@@ -107,15 +110,3 @@ def _measure(plan: Plan, picked: tuple[int, ...] | None, problem: ProblemData) -
         errors = jnp.full(layout.size, jnp.nan, errors.dtype).at[np.array(picked)].set(errors)
     values = layout.unpack(layout.pack(problem.x0), as_results=True)
     return values, layout.unpack(errors, as_results=True), covariance, finding
-
-
-@jax.custom_jvp
-def _not_differentiated(problem: ProblemData) -> ProblemData:
-    return problem
-
-
-@_not_differentiated.defjvp
-def _(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "uncertainty has no derivative. Pass its inputs through jax.lax.stop_gradient, or invert jax.hessian"
-    )

@@ -27,7 +27,7 @@ def first_of(rules: list[tuple[Array, Any]], otherwise: Array) -> Array:
 
 def when(flag: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
     """Return `change(tree)` if the flag is set, else `tree`, and skip the work if it is not."""
-    changed: Tree = lax.cond(flag, _keeping_types(change), lambda old: old, tree)
+    changed: Tree = lax.cond(flag, _keeping_types(change), lambda old: old, jax.tree.map(_on_the_mesh, tree))
     return changed
 
 
@@ -60,6 +60,17 @@ def after(tree: Any, flag: Array) -> Array:
             entry = leaf[(0,) * leaf.ndim]
             flag &= (entry == entry) | (entry != entry)
     return flag
+
+
+def refusing_derivatives(message: str) -> Callable[[Any], Any]:
+    """Return the identity, except that differentiating it raises a TypeError."""
+
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise TypeError(message)
+
+    identity: Any = jax.custom_jvp(lambda tree: tree)
+    identity.defjvp(refuse)
+    return identity
 
 
 def across_lanes(reduce: Callable[..., Array]) -> Callable[[Array], Array]:

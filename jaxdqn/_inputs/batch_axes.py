@@ -25,6 +25,11 @@ Traced = TypeVar("Traced")
 class Batch:
     axes: tuple[int | None, ...]  # for the `ProblemData`'s leaves; those that are added later are shared
 
+    @classmethod
+    def under_vmap(cls, batched: ProblemData) -> "Batch":
+        """`batched` has a flag for each leaf, as a batching rule gets it."""
+        return cls(tuple(0 if flag else None for flag in jax.tree.leaves(batched)))
+
     def map(
         self, batched: Callable[[Any], Any], problem: ProblemData, shared: Callable[[Any], Any] = lambda x: x
     ) -> Any:

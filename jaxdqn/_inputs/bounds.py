@@ -151,10 +151,10 @@ def check_shapes(sides: Sides, variables: StaticTree, leaves: Sequence[Any], bat
     for side in sides:
         for index, (given, wanted) in enumerate(zip(map(np.shape, side), map(np.shape, leaves), strict=True)):
             if given not in ((), wanted, (1,) * len(wanted)):
-                each = f". One number for each problem needs shape {('problems', *[1] * len(wanted))}"
+                each = f". One number for each problem needs shape (problems{', 1' * len(wanted) or ','})"
                 raise ValueError(
                     f"bounds for {_name(variables, index)} must be a number or have its shape {wanted}; got "
-                    f"{given}{each.replace(chr(39), '') if batched else ''}"
+                    f"{given}{each if batched else ''}"
                 )
 
 

@@ -120,13 +120,19 @@ class Layout:
     def _join(self, leaves: list[Array]) -> Vector:
         blocks = [leaf for leaf, apart in zip(leaves, self.apart, strict=True) if apart]
         small = [
-            leaf.reshape(-1)
+            _replicated(leaf).reshape(-1)
             for leaf, apart in zip(leaves, self.apart, strict=True)
             if not apart and leaf.size
         ]
         if small:
             blocks.append(jnp.concatenate(small))
         return blocks[0] if len(blocks) == 1 else Blocks(tuple(blocks))
+
+
+def _replicated(leaf: Array) -> Array:
+    """An explicit sharding of one leaf may fit neither the joined vector nor a matrix made from it."""
+    sharding = jax.typeof(leaf).sharding
+    return jax.reshard(leaf, sharding.update(spec=jax.P())) if any(sharding.spec) else leaf
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -60,15 +60,16 @@ def covariance_of(task: Task, problem: ProblemData, picked: tuple[int, ...] | No
         inverse, clean = invert(site)
         if is_dense:
             inverse = Inverse(inverse.matrix[index][:, index], inverse.undetermined[index], inverse.finding)
-        finding = first_of([(~inside, Finding.OUTSIDE)], inverse.finding)
-        return as_covariance(site, inverse._replace(finding=finding), index), clean
+        if problem.bounds is not None:
+            inverse = inverse._replace(finding=first_of([(~inside, Finding.OUTSIDE)], inverse.finding))
+        return as_covariance(site, inverse, index), clean
 
     def alone(problem: ProblemData) -> Any:
         invert = dense_inverse.invert if is_dense else functools.partial(krylov_inverse.invert, picked=index)
         return measured(lambda site: (invert(site), None), problem)[0]
 
     def together(count: int, batched: ProblemData, problems: ProblemData) -> Any:
-        batch = Batch(tuple(0 if flag else None for flag in jax.tree.leaves(batched)))
+        batch = Batch.under_vmap(batched)
         at_once = functools.partial(jax.vmap(alone, in_axes=(batch.in_axes(problems),)), problems)
         if not count:
             return at_once()

@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 from .._arrays import vector as vec
 from .._arrays.box import Box
-from .._arrays.control import vary, varying_axes
+from .._arrays.control import refusing_derivatives, vary, varying_axes
 from .._arrays.vector import Vector
 from .._base.status import Status
 from .._curvature.hessian import extrapolation
@@ -304,14 +304,7 @@ def _(primals: Any, tangents: Any) -> Any:
     return _with_nan_derivative(*primals), jnp.where(primals[1], jnp.nan, 0) * vec.total(tangents[0])
 
 
-@jax.custom_jvp
-def _first_order_only(tree: Any) -> Any:
-    return tree
-
-
-@_first_order_only.defjvp
-def _(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "a solve has first derivatives only, if JAX cannot differentiate the gradient of its fun. Take "
-        "differences of jax.grad, or write fun without the custom_vjp or callback"
-    )
+_first_order_only = refusing_derivatives(
+    "a solve has first derivatives only, if JAX cannot differentiate the gradient of its fun. Take "
+    "differences of jax.grad, or write fun without the custom_vjp or callback"
+)

@@ -38,7 +38,7 @@ def solve_one(task: Task, problem: ProblemData) -> Solved:
         return task.conclude(problem, task.finish(problem, task.plan.progress), keep_state=True)
 
     def together(count: int, batched: ProblemData, problems: ProblemData) -> Solved:
-        batch = Batch(tuple(0 if flag else None for flag in jax.tree.leaves(batched)))
+        batch = Batch.under_vmap(batched)
         if not count:
             return jax.vmap(alone, in_axes=(batch.in_axes(problems),))(problems)
         return solve_all(task, functools.partial(batch.pick, problems), count, None, keep_state=True)

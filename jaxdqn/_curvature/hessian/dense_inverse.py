@@ -132,8 +132,8 @@ def by_refinement(site: Site) -> Inverse:
 
 def _split(basis: Array, signs: Array, again: Array, most_noise: Array) -> tuple[Array, Array, Array]:
     """Turn the basis so that each row is reliable or flat. Also say whether a reliable one curves down."""
-    noise = jnp.maximum(most_noise[:, None], most_noise[None])
-    limits = jnp.stack([noise] * 2 + [jnp.full_like(noise, MOST_CHANGE)] * 2)
+    at_x = (jnp.arange(len(again)) < 2)[:, None, None]
+    limits = jnp.where(at_x, jnp.maximum(most_noise[:, None], most_noise[None])[None], MOST_CHANGE)
     errors = jnp.where(
         jnp.isfinite(again), again - jnp.diag(signs)[None], jnp.eye(len(basis), dtype=basis.dtype)
     )

@@ -24,9 +24,8 @@ from .face import Face, seen_on
 from .request import CheckRequest
 from .stages import MARGIN, Hessian
 
-_JOINT_ROUNDS = (
-    5  # that change every variable that asks for it. Then one changes at a time, which cannot cycle
-)
+# These rounds change every variable that asks for it. Then one changes at a time, which cannot cycle.
+_JOINT_ROUNDS = 5
 _SINGLE_ROUNDS = 30  # for a dense H only
 _WEAK = 8  # times what rounding x does to a gradient entry, below which its sign says nothing
 _OWN_PRODUCTS = 4  # in a round, beside those that measure H

@@ -19,9 +19,8 @@ from .trials import run_trials
 
 _PATIENCE = 8  # checks for which a fall that only the slopes show keeps a solve going
 _PRODUCTS, _ITERATIONS_PER_PRODUCT = 200, 4  # for a large Hessian: a solve that took long has a hard one
-_PRODUCTS_AT_START = (
-    2000  # a start with no way down is often a saddle, whose negative curvature may be slight
-)
+# A start with no way down is often a saddle, whose negative curvature may be slight.
+_PRODUCTS_AT_START = 2000
 
 
 def check(oracle: Oracle, request: CheckRequest) -> CheckResult:
