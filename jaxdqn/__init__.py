@@ -13,7 +13,7 @@ from ._api.scalar import minimize_scalar
 from ._api.scipy_method import scipy_method
 from ._api.uncertainty import uncertainty
 from ._base.status import Status
-from ._methods.options import AADQN, BFGS, DQN, DiagonalLBFGS, SuperMemory
+from ._methods.options import AADQN, BFGS, DQN, Broyden, DiagonalLBFGS, SuperMemory
 from ._solve.history import History
 from ._solve.result import MultistartResult, Result
 
@@ -26,6 +26,7 @@ __all__ = [
     "AADQN",
     "BFGS",
     "DQN",
+    "Broyden",
     "DiagonalLBFGS",
     "History",
     "MultistartResult",

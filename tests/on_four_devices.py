@@ -130,6 +130,17 @@ def test_a_dense_method_gathers_a_sharded_x(mesh):
     close(res.x[1], centres[1], 1e-9)
 
 
+def test_a_dear_objective_gets_broyden_unless_x_is_sharded(mesh):
+    design, x0 = RNG.normal(size=(2048, 256)), jnp.zeros(256)
+
+    def solve(x0, design):
+        return jaxdqn.minimize(lambda x: jnp.sum((jnp.sum(design * x, axis=1) - 1) ** 2), x0, gtol=1e-8)
+
+    on_data, on_x = jax.jit(solve)(x0, shard(mesh, design)), solve(shard(mesh, x0), design)
+    assert "broyden" in repr(on_data) and "diagonal-lbfgs" in repr(on_x)
+    close(on_data.x, np.asarray(on_x.x), 1e-9)
+
+
 def test_the_errors_of_a_sharded_batch_and_of_a_sharded_x(mesh):
     centres = shard(mesh, RNG.normal(size=(8, 3)))
     for bounds in (None, (-9, 9)):
@@ -157,7 +168,7 @@ def test_a_sharded_solve_resumes_and_differentiates(mesh):
     close(grad[0], np.ones(512), 1e-8)
 
 
-@pytest.mark.parametrize("method", ["bfgs", "diagonal-lbfgs", "aadqn", "supermemory"])
+@pytest.mark.parametrize("method", ["bfgs", "broyden", "diagonal-lbfgs", "aadqn", "supermemory"])
 def test_shard_map_with_a_shared_start(mesh, method):
     centres = shard(mesh, RNG.normal(size=(4, 3)))
 

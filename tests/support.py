@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 ROOT = Path(__file__).parent.parent
-METHODS = ["bfgs", "diagonal-lbfgs", "aadqn", "dqn", "supermemory"]
+METHODS = ["bfgs", "broyden", "diagonal-lbfgs", "aadqn", "dqn", "supermemory"]
 
 
 def rosenbrock(x):

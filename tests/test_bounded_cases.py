@@ -129,6 +129,7 @@ def through_scipy(index, x0, bounds, jac):
 SOLVERS = {
     "bfgs-float32": functools.partial(alone, exact),
     "bfgs-float64": functools.partial(alone, exact),
+    "broyden-float32": functools.partial(alone, exact, method="broyden"),
     "lbfgs-float32": functools.partial(alone, exact, method="diagonal-lbfgs"),
     "aadqn-float32": functools.partial(alone, exact, method="aadqn"),
     "dqn-float64": functools.partial(alone, exact, method="dqn"),
@@ -232,7 +233,7 @@ def train(name, index, x0, *bounds):
 
 
 @pytest.mark.usefixtures("float32")
-@pytest.mark.parametrize("optimiser", ["aadqn", "diagonal_lbfgs"])
+@pytest.mark.parametrize("optimiser", ["aadqn", "broyden", "diagonal_lbfgs"])
 def test_the_full_batch_optimisers(optimiser):
     slow = ["no bound at all", "one at a bound"] * (optimiser == "aadqn")
     for name in sorted(STRICT.keys() - {*NEED_THE_CHECK, *slow}):

@@ -89,7 +89,12 @@ def wavy(x, design, target):
 
 @pytest.mark.parametrize(
     ("method", "dtype", "gtol"),
-    [("bfgs", "float32", None), ("diagonal-lbfgs", "float64", 1e-8), ("aadqn", "float64", 1e-6)],
+    [
+        ("bfgs", "float32", None),
+        ("diagonal-lbfgs", "float64", 1e-8),
+        ("aadqn", "float64", 1e-6),
+        ("broyden", "float64", 1e-8),
+    ],
 )
 def test_the_kkt_conditions_on_seeded_problems(method, dtype, gtol):
     rng, shape = np.random.default_rng(1), (300, 6)

@@ -69,6 +69,8 @@ SOLVES = {
     "scalar": lambda x: minimize_scalar(quartic, bracket=(-1, 2), gtol=1e-5).x,
     "grad": jax.jit(jax.grad(lambda t: minimize(lambda x: quartic(x - t), t, gtol=1e-5).x.sum())),
     "optax": lambda x: train(transforms.diagonal_lbfgs(), quartic, x),
+    "broyden": lambda x: minimize(quartic, x, method="broyden").x,
+    "optax, broyden": lambda x: train(transforms.broyden(), quartic, x),
     "optax, bounds": lambda x: train(transforms.aadqn(bounds=(None, 1)), quartic, x),
     "optax, no search": lambda x: train(
         jitted(transforms.diagonal_lbfgs(0.5, linesearch=None)), quartic, x, 40

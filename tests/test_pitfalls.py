@@ -15,7 +15,7 @@ from support import METHODS, close, rosenbrock
 import jaxdqn
 from jaxdqn import Status
 
-pytestmark = pytest.mark.slow(unless="bfgs|aadqn|batch-float32")
+pytestmark = pytest.mark.slow(unless="bfgs|aadqn|broyden-float32|batch-float32")
 
 
 @jax.custom_jvp
@@ -223,7 +223,7 @@ def train(name, x0, index):
     return jax.lax.scan(step, (x0, optimiser.init(x0)), length=300)[0][0]
 
 
-@pytest.mark.parametrize("optimiser", ["aadqn", "diagonal_lbfgs"])
+@pytest.mark.parametrize("optimiser", ["aadqn", "broyden", "diagonal_lbfgs"])
 def test_the_full_batch_optimisers(optimiser, dtype):
     for name in SOLVABLE.keys() - {"start at a maximum"}:  # an update has no check, so it stays there
         solution = np.asarray(SOLVABLE[name][2], float) + np.zeros(2)

@@ -47,14 +47,6 @@ def test_direction_is_textbook_bfgs_over_the_stored_pairs(model, kept):
     close(model.direction(state, points[-1], 1, None)[1], -inverse @ points[-1].grad, 1e-9)
 
 
-def test_auto_is_dense_only_when_small():
-    def chosen(n):
-        return jax.eval_shape(lambda x: jaxdqn.minimize(bowl, x), jnp.zeros(n)).state
-
-    assert "format_2__bfgs" in chosen(200)
-    assert max(leaf.size for leaf in chosen(201).values()) == 6 * 201
-
-
 def rotated_quadratic(n=250):
     basis = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0]
     matrix = basis * np.logspace(0, 3, n) @ basis.T
@@ -148,7 +140,7 @@ def test_units_do_not_change_the_answer(method, kind, tolerance, seed, x_power, 
 
 
 @pytest.mark.slow(unless="^bfgs")
-@pytest.mark.parametrize("method", ["bfgs", "diagonal-lbfgs"])
+@pytest.mark.parametrize("method", ["bfgs", "broyden", "diagonal-lbfgs"])
 def test_no_false_success_on_ill_conditioned_float32_fits(method):
     rng, count = np.random.default_rng(0), 200
     left, right = (np.linalg.qr(rng.normal(size=(count, rows, 6)))[0] for rows in (40, 6))

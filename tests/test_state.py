@@ -26,6 +26,7 @@ CONFIGURATIONS = {
 }
 OPTIMISERS = {
     "aadqn": transforms.aadqn(),
+    "broyden": transforms.broyden(),
     "diagonal_lbfgs": transforms.diagonal_lbfgs(),
     "dqn": transforms.dqn(0.01),
 }
@@ -34,8 +35,8 @@ OPTIMISERS = {
 @pytest.mark.parametrize("name", CONFIGURATIONS)
 def test_resuming_is_exact_and_the_stored_states_still_open(name, tmp_path):
     def solve(x0, **options):
-        gtol = unless_default(name, 0.0)
-        return minimize(rosenbrock, x0, method=CONFIGURATIONS[name], gtol=gtol, **options)
+        method = "auto" if name in METHODS and "state" in options else CONFIGURATIONS[name]
+        return minimize(rosenbrock, x0, method=method, gtol=unless_default(name, 0.0), **options)
 
     first, whole = solve(X0, maxiter=5), solve(X0, maxiter=10)
     np.savez(tmp_path / "state.npz", **first.state)
@@ -43,7 +44,7 @@ def test_resuming_is_exact_and_the_stored_states_still_open(name, tmp_path):
     close(second.x, whole.x, 1e-9)
     assert first.nfev + second.nfev == whole.nfev + 1
 
-    for version in (1, 2):
+    for version in (2,) if name == "broyden" else (1, 2):
         stored = dict(np.load(STORED / f"format_{version}_{name}.npz"))
         x, expected = stored.pop("x"), stored.pop("x_after_5_more")
         close(solve(x, maxiter=5, state=stored).x, expected, 1e-6)

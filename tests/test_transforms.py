@@ -9,7 +9,11 @@ from support import bowl, close, compilations
 import jaxdqn
 from jaxdqn import transforms
 
-FULL_BATCH = {"aadqn": transforms.aadqn, "diagonal-lbfgs": transforms.diagonal_lbfgs}
+FULL_BATCH = {
+    "aadqn": transforms.aadqn,
+    "broyden": transforms.broyden,
+    "diagonal-lbfgs": transforms.diagonal_lbfgs,
+}
 ALL = {**FULL_BATCH, "dqn": lambda: transforms.dqn(optax.cosine_decay_schedule(0.1, 300))}
 
 
@@ -69,8 +73,9 @@ WRAPPERS = {
 }
 
 
+@pytest.mark.slow(unless="lbfgs|dqn")
 @pytest.mark.parametrize("wrapper", WRAPPERS)
-@pytest.mark.parametrize("name", ["diagonal-lbfgs", "dqn"])
+@pytest.mark.parametrize("name", ["broyden", "diagonal-lbfgs", "dqn"])
 def test_wrappers(name, wrapper):
     cached = name != "dqn" and wrapper != "MultiSteps"
     params, _ = train(WRAPPERS[wrapper](ALL[name]()), start(), 600, cached=cached)
@@ -78,7 +83,8 @@ def test_wrappers(name, wrapper):
 
 
 @pytest.mark.parametrize(
-    ("make", "options"), [(transforms.dqn, {"learning_rate": 0.03}), (transforms.diagonal_lbfgs, {})]
+    ("make", "options"),
+    [(transforms.dqn, {"learning_rate": 0.03}), (transforms.diagonal_lbfgs, {}), (transforms.broyden, {})],
 )
 def test_inject_hyperparams(make, options):
     assert loss(train(optax.inject_hyperparams(make)(**options), start(), 400)[0]) < 1e-3

@@ -45,12 +45,13 @@ def paper_first_scale(point: Point) -> Array:
     return jnp.clip(jnp.ones_like(unit), _SANE_STEPS[0] * unit, _SANE_STEPS[1] * unit)
 
 
-def check_dense_size(name: str, x: Vector, max_bytes: int) -> None:
-    """Refuse a size whose two n × n matrices would take more than `max_bytes`."""
+def check_dense_size(name: str, x: Vector, rows: int, max_bytes: int) -> None:
+    """Refuse a size at which so many rows of n entries would take more than `max_bytes`."""
     n = vec.size(x)
-    needed = 2 * n * n * x.dtype.itemsize
+    needed = rows * n * x.dtype.itemsize
     if needed > max_bytes:
         raise ValueError(
             f"method {name} needs {needed / 2**30:.3g} GiB of memory for dense curvature at n = {n}, over "
-            f"its limit of {max_bytes / 2**30:.3g} GiB. Use method='diagonal-lbfgs', which needs O(n)."
+            f"its limit of {max_bytes / 2**30:.3g} GiB. Use method='diagonal-lbfgs', or in optax "
+            "transforms.diagonal_lbfgs(), which need O(n)."
         )

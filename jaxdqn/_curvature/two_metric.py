@@ -13,6 +13,7 @@ from .._base.protocol import Point
 from .dense import Dense
 from .limited_memory import LimitedMemory
 from .model import Curvature
+from .self_scaled import SelfScaled
 
 _LEAST_SLOPE = 0.5  # the share of its slope that a direction must keep when it is projected
 
@@ -46,4 +47,5 @@ class TwoMetric:
 
 def within(model: Any, steps: Box, overshoots: bool = False) -> Any:
     """A diagonal model commutes with the projection, and stays as it is."""
-    return TwoMetric(model, steps, overshoots) if isinstance(model, Dense | LimitedMemory) else model
+    couples = isinstance(model, Dense | LimitedMemory | SelfScaled)
+    return TwoMetric(model, steps, overshoots) if couples else model

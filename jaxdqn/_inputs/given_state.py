@@ -14,6 +14,15 @@ def as_dict(state: Any) -> dict[str, Any]:
     return dict(state)
 
 
+def label_of(state: Mapping[str, Any]) -> str:
+    """Return the key that names the format and the method."""
+    return next(key for key in state if key.startswith("format_"))
+
+
+def method_of(state: Mapping[str, Any]) -> str:
+    return label_of(state).partition(SEPARATOR)[2]
+
+
 def keeps_apart(state: Mapping[str, Any]) -> bool:
     """Whether the solve that wrote this state kept large leaves apart, as on a machine with many devices."""
     joined = state.get(f"point{SEPARATOR}x")

@@ -1,5 +1,6 @@
 """Check a front end's arguments, and sort them into what is compiled in and what is traced."""
 
+import dataclasses
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,8 +11,8 @@ import numpy as np
 
 from .._arrays import vector as vec
 from .._base.validation import check_callable, check_flag, is_traced
-from .._methods.options import check_takes_bounds, resolve
-from . import given_state, model_state, modes
+from .._methods.options import Broyden, Options, check_takes_bounds
+from . import given_state, method_choice, model_state, modes
 from .arguments import as_arguments, first_accepted, private_copy, tables_as_arrays
 from .batch_axes import Batch, find_batch, with_mapped_inputs_as_arrays
 from .bounds import check_shapes, check_values, checked_box, read_bounds
@@ -77,21 +78,34 @@ def prepare(
         function = Function(fun, variables, arguments, None if jac is False else jac, has_aux)
         problem = ProblemData(leaves, masks, operands, limits, state, sides)
         batch = find_batch(variables, arguments, problem, in_axes) if batched else None
+        count = 1 if batch is None else batch.count(problem, in_front=False)
+
+        def trace_for(options: Options, one: ProblemData, weigh: bool = False) -> tuple[Plan, Constants]:
+            layout = Layout.of(one.x0, apart and not options._dense)
+            start = _inside(one, layout) if one.bounds and modes.jit_is_disabled() else one.x0
+            source, constants = trace(
+                function, layout, start, one.operands, (one.mask, one.limits, one.state, one.bounds), weigh
+            )
+            return Plan(source, layout, options, float(norm), length, shows_nan, progress), constants
 
         def trace_one(one: ProblemData) -> tuple[Plan, Constants]:
             check_flag_shapes("mask", one.mask or (), one.x0)
-            layout = Layout.of(one.x0, False)
-            options = resolve(method, layout.size)
+            joined = Layout.of(one.x0, False)
+            options = method_choice.without_cost(method, joined.size, state)
             if one.bounds is not None:
                 check_takes_bounds(options)
                 check_shapes(one.bounds, variables, one.x0, batched)
-            if apart and not options._dense:
-                layout = Layout.of(one.x0, True)
-            start = _inside(one, layout) if one.bounds and modes.jit_is_disabled() else one.x0
-            source, constants = trace(
-                function, layout, start, one.operands, (one.mask, one.limits, one.state, one.bounds)
-            )
-            return Plan(source, layout, options, float(norm), length, shows_nan, progress), constants
+            is_open = method_choice.is_auto(method) and state is None
+            weigh = is_open and method_choice.may_use_broyden(joined, one.x0, count)
+            plan, constants = trace_for(options, one, weigh)
+            if not (weigh and method_choice.is_dear(plan.source.work, joined)):
+                return plan, constants
+            mapped = method_choice.problems_under_vmap((problem, constants))
+            if not method_choice.may_use_broyden(joined, one.x0, count * mapped):
+                return plan, constants
+            if plan.layout != joined:
+                return trace_for(Broyden(), one)
+            return dataclasses.replace(plan, method=Broyden()), constants
 
         plan, constants = trace_one(problem) if batch is None else batch.on_example(trace_one, problem)
         if sides is not None:

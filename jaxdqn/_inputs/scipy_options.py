@@ -11,15 +11,16 @@ import numpy as np
 
 from .._arrays.box import Box
 from .._base.validation import check_between, check_count
-from .._methods.options import BFGS, DiagonalLBFGS, Options, resolve
+from .._methods.options import BFGS, Broyden, DiagonalLBFGS, Options
 from .bounds import check_side_values
+from .method_choice import without_cost
 
 
 def method_from(method: Any, size: int, maxcor: Any, hess_inv0: Any, maxls: Any, c1: Any, c2: Any) -> Options:
     if method == "auto" and (maxcor is not None or hess_inv0 is not None):
         method = "bfgs" if maxcor is None else "diagonal-lbfgs"
-    options: Any = resolve(method, size)
-    if hess_inv0 is not None and not isinstance(options, BFGS):
+    options: Any = without_cost(method, size)
+    if hess_inv0 is not None and not isinstance(options, BFGS | Broyden):
         raise ValueError("hess_inv0 needs a dense method. Leave out maxcor, and write 'method': 'bfgs'")
     if maxcor is not None:
         check_count("maxcor", maxcor)

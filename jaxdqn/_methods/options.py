@@ -1,4 +1,4 @@
-"""The methods as users configure them, and the choice among them."""
+"""The methods as users configure them."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ from .._base.validation import check_between, check_choice, check_count, check_f
 from .._curvature.dense import Dense
 from .._curvature.limited_memory import LimitedMemory
 from .._curvature.model import BOLD_STEP, CAUTIOUS_STEP, DENSE_BYTES, check_dense_size
+from .._curvature.self_scaled import SelfScaled, factor_rows
 from .._curvature.trust_models import ClassicDense, ClippedDiagonal, TrustModel
 from .._curvature.units import FEW_VARIABLES
 from .._curvature.weak_secant import WeakSecant
@@ -22,8 +23,6 @@ from ..linesearch._rule import StepRule, check_rule
 from .aitken import Aitken
 from .descent import Descent
 from .trust_region import SubspaceTrustRegion
-
-_LARGEST_DENSE = 200
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,7 +97,18 @@ class DiagonalLBFGS:
 
 
 @dataclass(frozen=True, kw_only=True)
-class BFGS:
+class _DenseOptions:
+    linesearch: StepRule = Wolfe()
+    max_bytes: int = DENSE_BYTES
+    _dense: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_rule(self.linesearch)
+        check_count("max_bytes", self.max_bytes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BFGS(_DenseOptions):
     """Dense BFGS whose first matrix, the learned diagonal, is rescaled at every step.
 
     Attributes:
@@ -106,18 +116,29 @@ class BFGS:
         max_bytes: refuse a problem whose two n × n matrices would take more than this.
     """
 
-    linesearch: StepRule = Wolfe()
-    max_bytes: int = DENSE_BYTES
     _name: ClassVar[str] = "bfgs"
-    _dense: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        check_rule(self.linesearch)
-        check_count("max_bytes", self.max_bytes)
 
     def _build(self, x: Vector, first_step: float) -> Method:
-        check_dense_size("BFGS", x, self.max_bytes)
+        check_dense_size("BFGS", x, 2 * x.size, self.max_bytes)
         return Descent(Dense(first_step), self.linesearch)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Broyden(_DenseOptions):
+    """Dense self-scaled Broyden (Al-Baali 1998; Urbán, Stefanou and Pons 2025), for dear evaluations.
+
+    Its first min(n, 200) steps are those of `BFGS`, and learn the variables' scales.
+
+    Attributes:
+        linesearch: a step rule from `jaxdqn.linesearch`.
+        max_bytes: refuse a problem whose matrix, of at most (n + 200) × n entries, would take more than this.
+    """
+
+    _name: ClassVar[str] = "broyden"
+
+    def _build(self, x: Vector, first_step: float) -> Method:
+        check_dense_size("Broyden", x, factor_rows(x.size), self.max_bytes)
+        return Descent(SelfScaled(first_step), self.linesearch)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -158,21 +179,22 @@ class SuperMemory:
     def _build(self, x: Vector, first_step: float) -> Method:
         model: TrustModel
         if self._dense:
-            check_dense_size(f"SuperMemory(curvature={self.curvature!r})", x, DENSE_BYTES)
+            check_dense_size(f"SuperMemory(curvature={self.curvature!r})", x, 2 * x.size, DENSE_BYTES)
             model = ClassicDense(self.secant, self.curvature == "bfgs")
         else:
             model = ClippedDiagonal(self.secant, self.curvature == "diagonal")
         return SubspaceTrustRegion(model, self.memory, self.decrease, self.shrink, self.reference)
 
 
-Options = DQN | AADQN | DiagonalLBFGS | BFGS | SuperMemory
+Options = DQN | AADQN | DiagonalLBFGS | BFGS | Broyden | SuperMemory
 _DEFAULTS: dict[str, Options] = {
-    options._name: options for options in (AADQN(), DQN(), SuperMemory(), DiagonalLBFGS(), BFGS())
+    options._name: options for options in (AADQN(), DQN(), SuperMemory(), DiagonalLBFGS(), BFGS(), Broyden())
 }
+METHOD_NAMES = tuple(_DEFAULTS)  # a result holds an index into these, so add new ones at the end
 
 
 def check_method(method: Any) -> None:
-    names = ["auto", *_DEFAULTS]
+    names = ["auto", *METHOD_NAMES]
     if not (isinstance(method, Options) or (isinstance(method, str) and method.lower() in names)):
         raise ValueError(
             f"method must be one of {', '.join(map(repr, names))}, or an object such as jaxdqn.AADQN(); "
@@ -190,12 +212,8 @@ def check_takes_bounds(options: Options) -> None:
         )
 
 
-def resolve(method: str | Options, size: int) -> Options:
-    """Turn the `method` argument into options, for a problem with `size` real variables."""
-    if not isinstance(method, str):
-        return method
-    automatic = "bfgs" if size <= _LARGEST_DENSE else "diagonal-lbfgs"
-    return _DEFAULTS.get(method.lower(), _DEFAULTS[automatic])
+def by_name(name: str) -> Options:
+    return _DEFAULTS[name.lower()]
 
 
 def build(

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._arrays import vector as vec
 from .._base.protocol import Point
-from .._inputs.given_state import SEPARATOR
+from .._inputs.given_state import SEPARATOR, label_of
 from .check.schedule import Pause, Schedule
 from .run import State
 from .stored_names import FORMAT_1_PROBES, NAMES
@@ -69,7 +69,7 @@ def store_for_optax(method: str, state: State) -> dict[str, Array]:
 
 def restore(options: Any, stored: Mapping[str, Any], template: State) -> State:
     """Rebuild a state like `template`, or say why `stored` does not fit it."""
-    method, label = options._name, next(key for key in stored if key.startswith("format_"))
+    method, label = options._name, label_of(stored)
     version, _, other = label.partition(SEPARATOR)
     if version not in ("format_1", "format_2"):
         raise ValueError(f"state has {version.replace('_', ' ')}, from a later release of jaxdqn")

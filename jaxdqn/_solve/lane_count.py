@@ -4,7 +4,7 @@ import jax
 
 from .._arrays.control import inside_shard_map
 from .._inputs.problem import ProblemData
-from .._inputs.tracing.jaxprs import largest_array, nested
+from .._inputs.tracing.jaxprs import LAPACK, largest_array, nested
 from .codegen import kernels, xla
 from .task import Task
 
@@ -18,10 +18,6 @@ _FEW_VARIABLES = 14
 _SHORT_BYTES = 2048
 _WORTH_COMPILING = 128  # problems, since lanes take twice as long to compile
 
-_LAPACK = frozenset(
-    ("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "ormqr", "qr")
-) | {"schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
-
 
 def lane_counts(task: Task, example: ProblemData, count: int, asked: int | None) -> tuple[int, int]:
     """Return the number of lanes for a CPU, and that for an accelerator."""
@@ -34,7 +30,7 @@ def _may_deadlock(task: Task, example: ProblemData) -> bool:
     if not inside_shard_map():
         return False
     in_check = example.limits.gtol is None and not xla.makes_kernels()  # `kernels` takes them one by one
-    return in_check or any(each.primitive.name in _LAPACK for each in nested(task.objective.equations))
+    return in_check or any(each.primitive.name in LAPACK for each in nested(task.objective.equations))
 
 
 def _best_counts(task: Task, example: ProblemData, count: int) -> tuple[int, int]:

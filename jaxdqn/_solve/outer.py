@@ -10,6 +10,7 @@ from .._base.status import Status
 from .._curvature import units
 from .._curvature.dense import Dense
 from .._curvature.hessian.oracle import Oracle
+from .._curvature.self_scaled import SelfScaled
 from .._methods.descent import Descent
 from .bounded import BoundedSolver
 from .check.check import check
@@ -104,7 +105,7 @@ def after_check(solver: Solver, run: Run, found: CheckResult) -> Run:
 
 
 def _with_measured_curvature(method: Method, state: State, found: CheckResult) -> State:
-    """Every method gets the measured units. Dense BFGS takes the whole H⁻¹ too, except on its last try."""
+    """Every method gets the measured units. A dense one takes the whole H⁻¹ too, except on its last try."""
     state = state._replace(
         method=method.forget(state.method), units=None if state.units is None else found.units
     )
@@ -116,8 +117,8 @@ def _with_measured_curvature(method: Method, state: State, found: CheckResult) -
 
 
 def with_inverse_hessian(method: Method, state: State, basis: Array) -> State:
-    """Give dense BFGS the matrix WᵀW, for W = `basis`. No other method can hold it."""
-    if not (isinstance(method, Descent) and isinstance(method.curvature, Dense)):
+    """Give BFGS or Broyden the matrix WᵀW, for W = `basis`. No other method can hold it."""
+    if not (isinstance(method, Descent) and isinstance(method.curvature, Dense | SelfScaled)):
         return state
     measured = method.curvature.measured(basis if state.units is None else basis / state.units[None])
     return state._replace(method=state.method._replace(curvature=measured))

@@ -10,6 +10,7 @@ from jax import Array
 
 from .._base.status import Status, describe
 from .._base.validation import is_readable, is_traced
+from .._methods.options import METHOD_NAMES
 from .history import History
 
 
@@ -47,6 +48,7 @@ class Result:
     isolated: Array | None = None
     active: Any = None
     _flat: Array | None = None  # for the message, which can tell it even where `isolated` is None
+    _method: Array | None = None  # not static, so that the results of any two methods can be stacked
 
     @property
     def success(self) -> Array:
@@ -84,6 +86,7 @@ class Result:
         lines = {
             "success": decision + (isolation if self.isolated is not None and success.any() else ""),
             "message": self.message.replace("\n", "\n" + " " * 11),
+            **_method_used(self._method),
             **{key: _range(np.asarray(value)) for key, value in fields.items()},
             "x": _brief(self.x),
             **_at_bounds(self.active),
@@ -103,6 +106,12 @@ class MultistartResult(Result):
 
     index: Array | None = None
     all: Result | None = None
+
+
+def _method_used(indices: Any) -> dict[str, str]:
+    used = np.unique(indices) if indices is not None and is_readable(indices) else ()
+    names = [name for index, name in enumerate(METHOD_NAMES) if index in used]
+    return {"method": ", ".join(names)} if names else {}
 
 
 def _at_bounds(active: Any) -> dict[str, str]:

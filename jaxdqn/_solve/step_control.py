@@ -40,6 +40,7 @@ class StepControl:
     eps: float  # of the coarsest type among x and f
     self_stopping: bool = False  # the method has its own test, and cannot stall
     confirms_gtol: bool = False  # the outer loop has the last word even where gtol holds
+    patient: bool = False  # go on while f or the slopes show a gain, though rounding x could undo it
 
     @property
     def default_test(self) -> bool:
@@ -146,7 +147,8 @@ class StepControl:
             (decision.failed | state.stall.stalled, Pause.STALLED),
         ]
         if (schedule := state.schedule) is not None:
-            step = (abs(decision.before), state.point.value, scalars.sensitivity, self.eps)
+            sensitivity = 0 * state.point.value if self.patient else scalars.sensitivity
+            step = (abs(decision.before), state.point.value, sensitivity, self.eps)
             at_best = decision.done & (state.point.value <= threshold.ceiling)
             rules += [(starting, Pause.STARTED), (at_best & schedule.settled(*step), Pause.SETTLED)]
             if not self.limits.on_change:  # those rules must see the method's own iterations

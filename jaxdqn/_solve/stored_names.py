@@ -5,7 +5,7 @@ change: adding or removing one makes a new format, which needs a migration in `c
 """
 
 from .._base.protocol import Point
-from .._curvature import dense, limited_memory, pair, secant_diagonal, trust_models, weak_secant
+from .._curvature import dense, limited_memory, pair, secant_diagonal, self_scaled, trust_models, weak_secant
 from .._methods import aitken, descent, subspace, trust_region
 from ..linesearch import _armijo, _bracketing, _exact, _reference
 from ..linesearch._interval import Interval, Sample
@@ -25,6 +25,7 @@ NAMES: dict[type, str] = {
     subspace.Subspace: "basis rotation curvatures slopes",
     dense.DenseState: "unexplored learned last diagonal scale fresh",
     limited_memory.LimitedMemoryState: "steps changes coupling newest diagonal scale fresh",
+    self_scaled.SelfScaledState: "factor initial mapped_grad last diagonal pairs fall fresh",
     pair.Pair: "s y",
     secant_diagonal.SecantDiagonal: "ratio change_squares misfit identity_misfit",
     weak_secant.WeakSecantState: "diagonal fresh",

@@ -21,6 +21,7 @@ from .._inputs.objective import Data, Objective
 from .._inputs.problem import Plan, ProblemData
 from .._inputs.tracing.function import Outputs
 from .._inputs.tracing.jaxprs import work
+from .._methods.options import METHOD_NAMES, Options
 from . import checkpoint, implicit, watch
 from .bounded import BoundedSolver
 from .build import build_solver
@@ -208,7 +209,13 @@ class Task:
             jac=self.layout.unpack(result.jac, conjugate=True, as_results=True),
             fun=outputs.value,
             aux=outputs.aux,
+            _method=self._method_index(result.status),
         )
+
+    def _method_index(self, like: Array) -> Array | None:
+        if not isinstance(self.options, Options):  # a method for one variable
+            return None
+        return jnp.full_like(like, METHOD_NAMES.index(self.options._name))
 
     def finish(self, problem: ProblemData, progress: bool) -> Run:
         return self.loops(problem, progress).finish(self.begin(problem))

@@ -19,7 +19,7 @@ from .._inputs.tracing.compiled import compiled
 from .._methods.aitken import AitkenState
 from .._solve.codegen.seal import sealed
 from ._bounds import sides_for
-from ._setup import Setup, layout_of
+from ._setup import Setup
 
 
 class DirectionState(NamedTuple):
@@ -37,7 +37,7 @@ def scale_by_direction(setup: Setup, bounds: Any) -> optax.GradientTransformatio
 
 
 def blank(setup: Setup, bounds: Any, params: Any) -> DirectionState:
-    layout = layout_of(params)
+    layout = setup.layout(params)
     if not layout.size:
         return DirectionState(jnp.zeros((), jnp.int32), jax.tree.map(jnp.zeros_like, params), {})
     with modes.relaxed():
@@ -77,7 +77,7 @@ def _update(setup: Setup, inputs: Any) -> Any:
 def _learn_and_aim(
     setup: Setup, updates: Any, state: DirectionState, params: Any, sides: Sides | None
 ) -> tuple[Any, DirectionState]:
-    layout, structure = layout_of(params), jax.tree.structure(params)
+    layout, structure = setup.layout(params), jax.tree.structure(params)
     box, x = _box(layout, sides), layout.pack(jax.tree.leaves(params))
     solver = setup.solver(layout, box=box)
     saved = setup.restore(state.solver, solver.begin(x).state)

@@ -7,7 +7,7 @@ import jax
 import optax
 
 from .._base.validation import check_between, check_count, check_flag, is_traced
-from .._methods.options import AADQN, DiagonalLBFGS, check_takes_bounds
+from .._methods.options import AADQN, Broyden, DiagonalLBFGS, check_takes_bounds
 from ..linesearch._rule import StepRule
 from ._bounds import keep_inside
 from ._direction import scale_by_direction
@@ -32,6 +32,28 @@ def aadqn(
     with a line search from optax, or with none, this is `jaxdqn.DQN`.
     """
     return _transformation(AADQN(), learning_rate, None, scale_init_precond, linesearch, bounds)
+
+
+def broyden(
+    learning_rate: optax.ScalarOrSchedule | None = None,
+    memory_size: int | None = None,
+    scale_init_precond: bool = True,
+    linesearch: LineSearch = "auto",
+    *,
+    bounds: Any = None,
+    max_bytes: int | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """`jaxdqn.Broyden` for a full-batch loop, with the arguments of `diagonal_lbfgs`.
+
+    It remembers every step, so `memory_size` has no effect. `init` refuses parameters whose matrix would take
+    more than `max_bytes`; None is 4 GiB. Donate the state, or loop under one `jit`, to update it in place.
+    """
+    if is_traced(max_bytes):
+        raise ValueError(
+            "max_bytes cannot be traced. Write inject_hyperparams(broyden, static_args='max_bytes')"
+        )
+    options = Broyden() if max_bytes is None else Broyden(max_bytes=max_bytes)
+    return _transformation(options, learning_rate, None, scale_init_precond, linesearch, bounds)
 
 
 def diagonal_lbfgs(

@@ -30,13 +30,13 @@ from .._solve.solver import Solver
 from .._solve.stall import MAX_RESTARTS
 from . import _direction
 from ._bounds import keep_inside, sides_for, updates_to
-from ._setup import Setup, layout_of
+from ._setup import Setup
 
 _CALL = "update(grads, state, params, value=value, grad=grads, value_fn=loss)"
 
 
 class FullBatchState(NamedTuple):
-    """The state of `aadqn` and `diagonal_lbfgs`. `optax.tree.get` finds its fields by name.
+    """The state of `aadqn`, `broyden` and `diagonal_lbfgs`. `optax.tree.get` finds its fields by name.
 
     Attributes:
         count: updates so far.
@@ -71,7 +71,7 @@ def searching(
     def init(params: Any) -> FullBatchState:
         count, grad, solver = _direction.blank(setup, bounds, params)
         with modes.relaxed():
-            unknown = jnp.full((), jnp.inf, layout_of(params).dtype)
+            unknown = jnp.full((), jnp.inf, setup.layout(params).dtype)
             return FullBatchState(count, unknown, grad, jnp.copy(count), count + RUNNING, solver)
 
     def update(
@@ -93,7 +93,7 @@ def searching(
             return updates, state
         if len(jax.tree.leaves(grad)) != len(jax.tree.leaves(params)):  # absent, or not masked as params is
             grad = updates
-        layout = layout_of(params)
+        layout = setup.layout(params)
         source, data = _trace(value_fn, params, layout, _accepted_by(value_fn, extra_args), state)
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         with modes.relaxed():

@@ -33,6 +33,9 @@ class Setup(NamedTuple):
             )
         return Setup(dataclasses.replace(self.options, memory=given_state.memory_of(stored)), self.scaled)
 
+    def layout(self, params: Any) -> Layout:
+        return layout_of(params, self.options._dense)
+
     def solver(
         self, layout: Layout, eps: float = 0, first_trial: Array | None = None, box: Box | None = None
     ) -> Solver:
@@ -54,8 +57,8 @@ class Setup(NamedTuple):
         return checkpoint.restore(self.options, stored, _without_gradient(like))
 
 
-def layout_of(params: Any) -> Layout:
-    return Layout.of(jax.tree.leaves(params), keep_large_apart=True)
+def layout_of(params: Any, dense: bool = False) -> Layout:
+    return Layout.of(jax.tree.leaves(params), keep_large_apart=not dense)
 
 
 def _without_gradient(state: State) -> State:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -16,10 +16,13 @@ from ..arguments import check_tables_kept_whole, is_integer
 from ..layout import Layout
 from ..static_tree import StaticTree, is_array
 from .fingerprint import RuleHoldsArrayError, RuleHoldsTracerError, RuleNeedsContextError, of_derivative
-from .jaxprs import nested
+from .jaxprs import downstream, nested, work
 from .program import Constants, Program, Rules, lift
 
 Leaves = list[Any]
+
+_WITH_GRADIENT = 3  # times the arithmetic of f alone
+_LOOP_TRIPS = 30  # a guess for a `while_loop`, such as an ODE solver's
 
 
 class Outputs(NamedTuple):
@@ -71,10 +74,11 @@ class Source:
     live: bool = False  # the program is the user's function itself
     reusable: bool = True  # else its compiled solve must not be kept
     rules: Hashable = None  # a key for the custom derivatives that the program's own does not show
+    work: float = field(default=0, compare=False)  # the arithmetic of one evaluation, if it was weighed
 
 
 def trace(
-    function: Function, layout: Layout, x0: Leaves, operands: Leaves, others: Any = ()
+    function: Function, layout: Layout, x0: Leaves, operands: Leaves, others: Any = (), weigh: bool = False
 ) -> tuple[Source, Constants]:
     """`others` are the solve's further traced inputs."""
     if modes.jit_is_disabled() and not any(map(is_traced, jax.tree.leaves((x0, operands, others)))):
@@ -94,12 +98,13 @@ def trace(
 
     has_integers = any(slot and is_integer(slot.value) for slot in function.arguments.slots)
     given = function.jac is not None
+    cost = _work_on_x(traced, len(x0)) * (1 if given else _WITH_GRADIENT) if weigh else 0
     moves = any(map(is_traced, jax.tree.leaves((x0, operands, traced.consts))))
     try:
         program, constants, rules = _lift_with_rules(
             traced, structure, len(x0), operands, has_integers, may_drop=not (moves or given)
         )
-        source = Source(program, given, axes, rules=rules)
+        source = Source(program, given, axes, rules=rules, work=cost)
     except (RuleHoldsTracerError, RuleHoldsArrayError, RuleNeedsContextError) as error:
         # Apply the rules now and drop them, unless a derivative of the solve may need them.
         if not given and not (moves and isinstance(error, RuleHoldsArrayError)):
@@ -108,9 +113,14 @@ def trace(
             )
             given, moves = True, moves or any(map(is_traced, traced.consts))
         program, constants = lift(traced, structure, len(x0), rules=Rules.UNSEEN if moves else Rules.DROPPED)
-        source = Source(program, given, axes, first_order=not moves, reusable=not moves)
+        source = Source(program, given, axes, first_order=not moves, reusable=not moves, work=cost)
     check_tables_kept_whole(function.arguments, constants.arrays)
     return source, constants
+
+
+def _work_on_x(traced: Any, variables: int) -> float:
+    """XLA moves the rest out of the loop."""
+    return work(downstream(traced, traced.jaxpr.invars[:variables]), _LOOP_TRIPS)
 
 
 def _lift_with_rules(

@@ -9,6 +9,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.sharding import Sharding
 
 RULES = ("custom_jvp_call", "custom_vjp_call")
+LAPACK = frozenset(
+    ("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "ormqr", "qr")
+) | {"schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
 
 
 def is_jaxpr(value: Any) -> bool:
@@ -66,17 +69,23 @@ def multiplications(equation: Any) -> int:
     return int(equation.outvars[0].aval.size * math.prod(shape[axis] for axis in contracted))
 
 
-def work(equations: Iterable[Any]) -> float:
-    """Estimate the arithmetic of these equations; ∞ if it has no known bound."""
-    return sum(map(_work, equations))
+def work(equations: Iterable[Any], loop_trips: float = math.inf) -> float:
+    """Estimate the arithmetic of these equations, if each `while_loop` makes so many trips."""
+    return sum(_work(equation, loop_trips) for equation in equations)
 
 
-def _work(equation: Any) -> float:
-    name = equation.primitive.name
+def _work(equation: Any, loop_trips: float) -> float:
+    name, params = equation.primitive.name, equation.params
     if name == "dot_general":
         return multiplications(equation)
-    if name == "while" or "callback" in name:
-        return math.inf
-    inside: float = sum(work(jaxpr.eqns) for jaxpr in inner(equation)) * equation.params.get("length", 1)
-    sizes = (getattr(variable.aval, "size", 1) for variable in (*equation.invars, *equation.outvars))
-    return inside + max(sizes, default=0)
+    if name == "conv_general_dilated":
+        kernel = equation.invars[1].aval
+        features = kernel.shape[params["dimension_numbers"].rhs_spec[0]]
+        return float(equation.outvars[0].aval.size * kernel.size / max(features, 1))
+    size = max((getattr(each.aval, "size", 1) for each in (*equation.invars, *equation.outvars)), default=0)
+    if "callback" in name:  # its cost is as unknown as a loop's
+        return max(size, 1) * loop_trips
+    if name in LAPACK and name != "tridiagonal_solve":
+        return float(size * min(equation.invars[0].aval.shape[-2:]))
+    inside: float = sum(work(jaxpr.eqns, loop_trips) for jaxpr in inner(equation))
+    return size + (inside and inside * (loop_trips if name == "while" else params.get("length", 1)))
