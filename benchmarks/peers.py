@@ -75,7 +75,7 @@ def optax_lbfgs(
 
 
 def _optimistix(name: str) -> Callable[..., Solve]:
-    def make(fun: Objective, budget: int, order: float = np.inf) -> Solve:
+    def make(fun: Objective, budget: int, order: float = np.inf, **options: Any) -> Solve:
         import optimistix as optx
 
         def solve(x0: Any, gtol: float, *args: Any) -> Answer:
@@ -86,7 +86,7 @@ def _optimistix(name: str) -> Callable[..., Solve]:
                     going = state.first_step | (grad_norm(state.f_info.grad, order) > gtol)
                     return ~going, optx.RESULTS.successful
 
-            solver = OnGradient(rtol=0.0, atol=0.0)
+            solver = OnGradient(rtol=0.0, atol=0.0, **options)
             found = optx.minimise(
                 lambda x, args: fun(x, *args), solver, x0, args, max_steps=budget, throw=False
             )
@@ -105,7 +105,9 @@ class _OutOfBudgetError(Exception):
     pass
 
 
-def scipy_solver(name: str, value_and_grad: Callable[..., Any], budget: int, bounds: Any = None) -> Solve:
+def scipy_solver(
+    name: str, value_and_grad: Callable[..., Any], budget: int, bounds: Any = None, **more: Any
+) -> Solve:
     """SciPy on a compiled objective over one vector, with every test but the gradient's turned off."""
     options = {"ftol": 0, "maxfun": budget} if name == "L-BFGS-B" else {}
     box = None if bounds is None else scipy.optimize.Bounds(*bounds)
@@ -123,7 +125,7 @@ def scipy_solver(name: str, value_and_grad: Callable[..., Any], budget: int, bou
             best = (value, x.copy()) if value < best[0] else best
             return value, np.asarray(grad, float)
 
-        settings = {"gtol": float(gtol), "maxiter": budget, **options}
+        settings = {"gtol": float(gtol), "maxiter": budget, **options, **more}
         try:
             res = scipy.optimize.minimize(
                 evaluate, np.asarray(x0, float), jac=True, method=name, bounds=box, options=settings

@@ -1,17 +1,20 @@
-"""Solve u″ = −π² sin πx with u(0) = u(1) = 0 by a network: `diagonal_lbfgs` in place of `optax.lbfgs`."""
+"""Solve u″ = −(Kπ)² sin Kπx with u(0) = u(1) = 0 by a network, as `optax.lbfgs` would, and draw pinn.png."""
 
+import time
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import optax
 
 import jaxdqn
 
-points = jnp.linspace(0, 1, 32)
-network = eqx.nn.MLP("scalar", "scalar", 16, 2, activation=jnp.tanh, key=jax.random.key(0))
-params, static = eqx.partition(network, eqx.is_array)
+K = 4
+points = jnp.linspace(0, 1, 512)
+network = eqx.nn.MLP("scalar", "scalar", 20, 2, activation=jnp.tanh, key=jax.random.key(0))
+start, static = eqx.partition(network, eqx.is_array)
 
 
 def solution(params: Any, x: jax.Array) -> jax.Array:
@@ -20,22 +23,37 @@ def solution(params: Any, x: jax.Array) -> jax.Array:
 
 def loss(params: Any) -> jax.Array:
     second = jax.vmap(jax.grad(jax.grad(lambda x: solution(params, x))))(points)
-    return jnp.mean((second + jnp.pi**2 * jnp.sin(jnp.pi * points)) ** 2)
+    return jnp.mean((second + (K * jnp.pi) ** 2 * jnp.sin(K * jnp.pi * points)) ** 2)
 
 
-optimiser = jaxdqn.transforms.diagonal_lbfgs()
+def train(
+    optimiser: optax.GradientTransformationExtraArgs, steps: int
+) -> tuple[Any, list[float], list[float]]:
+    """Return the parameters, and the time and the loss after each step."""
+
+    def step(params: Any, state: Any) -> tuple[Any, Any]:
+        value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
+        updates, state = optimiser.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+        return optax.apply_updates(params, updates), state
+
+    params, state, times, losses = start, jax.tree.map(jnp.copy, optimiser.init(start)), [], []
+    compiled = jax.jit(step, donate_argnums=1)  # the state is then updated in place
+    for _ in range(steps):
+        params, state = compiled(params, state)
+        losses.append(float(optax.tree.get(state, "value")))
+        times.append(time.perf_counter())
+    return params, [each - times[1] for each in times[1:]], losses[1:]
 
 
-@jax.jit
-def step(params: Any, state: Any) -> tuple[Any, Any]:
-    value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
-    updates, state = optimiser.update(grad, state, params, value=value, grad=grad, value_fn=loss)
-    return optax.apply_updates(params, updates), state
-
-
-state = optimiser.init(params)
-for _ in range(300):
-    params, state = step(params, state)
-
-error = jax.vmap(lambda x: solution(params, x))(points) - jnp.sin(jnp.pi * points)
-print(f"largest error: {abs(error).max():.1e}")
+figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
+for name, optimiser in {
+    "optax.lbfgs": optax.lbfgs(),
+    "jaxdqn.transforms.broyden": jaxdqn.transforms.broyden(),
+}.items():
+    params, times, losses = train(optimiser, 1500)
+    error = jax.vmap(solution, (None, 0))(params, points) - jnp.sin(K * jnp.pi * points)
+    print(f"{name}: loss {losses[-1]:.1e}, largest error: {abs(error).max():.1e}")
+    ax.semilogy(times, losses, label=name)
+ax.set(xlabel="seconds, after compiling", ylabel="loss")
+ax.legend()
+figure.savefig("pinn.png", dpi=90)

@@ -23,8 +23,15 @@ def fit_data(seed, n, rows):
 
 
 @pytest.mark.slow(unless="^30")
-@pytest.mark.parametrize(("n", "dtype", "tolerance"), [(30, "float64", 1e-10), (250, "float32", 2e-3)])
-def test_against_nnls_and_lsq_linear(n, dtype, tolerance):
+@pytest.mark.parametrize(
+    ("n", "method", "dtype", "tolerance"),
+    [
+        (30, "auto", "float64", 1e-10),
+        (250, "diagonal-lbfgs", "float32", 2e-3),
+        (250, "broyden", "float32", 2e-3),
+    ],
+)
+def test_against_nnls_and_lsq_linear(n, method, dtype, tolerance):
     for seed in range(4):
         design, target, rng = fit_data(seed, n, 3 * n)
         lower, upper = rng.choice([-np.inf, -0.5, 0], n), rng.choice([np.inf, 0.25], n)
@@ -35,7 +42,7 @@ def test_against_nnls_and_lsq_linear(n, dtype, tolerance):
             ((lower, upper), target, so.lsq_linear(design, target, (lower, upper), "bvls", 1e-14).x),
         ]:
             with jax.enable_x64(dtype == "float64"):
-                res = minimize(squares, np.zeros(n), (design, observed), bounds=bounds)
+                res = minimize(squares, np.zeros(n), (design, observed), bounds=bounds, method=method)
             assert res.success and "pinned" not in res.message and res.isolated == (None if n > 100 else True)
             close(np.asarray(res.x), expected, tolerance)
             if observed is target:

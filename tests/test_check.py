@@ -46,10 +46,13 @@ def with_opaque_gradient(x, *data):
 
 
 @pytest.mark.slow(unless="auto-True")
-@pytest.mark.parametrize(("method", "exact"), [("auto", True), ("aadqn", True), ("auto", False)])
+@pytest.mark.parametrize(
+    ("method", "exact"),
+    [("auto", True), ("diagonal-lbfgs", True), ("aadqn", True), ("auto", False), ("diagonal-lbfgs", False)],
+)
 @jax.enable_x64(False)
 def test_regression_on_hundreds_of_raw_features(method, exact):
-    fun, columns = (mean_square if exact else with_opaque_gradient), 600 if method == "auto" else 250
+    fun, columns = (mean_square if exact else with_opaque_gradient), 250 if method == "aadqn" else 600
     for seed in range(3):
         *data, best, errors = raw_regression(seed, columns, rows=3000)
         res = minimize(fun, jnp.zeros(columns + 1), tuple(data), method=method, jac=not exact)

@@ -38,7 +38,7 @@ def best_ridge_penalty():
 EXAMPLES = {
     "curve_fits": ("coverage of 95% intervals", lambda share: 0.935 < share < 0.965),
     "deblur": ("without bounds", lambda share: share < 0.7),
-    "equinox_pinn": ("largest error", lambda error: error < 1e-3),
+    "equinox_pinn": ("broyden.*largest error", lambda error: error < 1e-4),
     "many_sizes": ("solved", lambda count: count == 10),
     "nnx_digits": ("held-out accuracy", lambda accuracy: accuracy > 0.95),
     "tune_ridge": ("penalty", lambda penalty: abs(penalty - best_ridge_penalty()) < 1e-4),

@@ -171,6 +171,8 @@ def _changed(state: SelfScaledState, change: _Change, wanted: Array) -> Array:
     """One pass over R, which XLA can make in place once the barrier has ended its other reads."""
     nothing = _Change(1, (0, 0), (0, 0))  # type: ignore[arg-type]
     growth, columns, rows = lax.optimization_barrier(select(wanted, change, nothing))
-    blank = jnp.eye(len(state.factor), growth.size, dtype=growth.dtype)
-    factor = jnp.where(state.fresh & wanted, blank, state.factor)
+    # XLA would keep a constant identity as a second matrix.
+    restarts, index = state.fresh & wanted, jnp.arange(len(state.factor), dtype=jnp.int32)
+    ones_at = jnp.where(restarts, index[: growth.size], -1)
+    factor = jnp.where(index[:, None] == ones_at[None], 1, jnp.where(restarts, 0, state.factor))
     return factor * growth[None] + jnp.outer(columns[0], rows[0]) + jnp.outer(columns[1], rows[1])
