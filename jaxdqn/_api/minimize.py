@@ -50,7 +50,8 @@ def minimize(
             compiles only if its operations or shapes have changed.
         x0: the start, any pytree. A list of numbers is a vector.
         args: further arguments of `fun`. Arrays and floats are traced, and integers are passed as they are.
-        method: "auto", "bfgs", "diagonal-lbfgs", "aadqn", "dqn", "supermemory", or a method object.
+        method: "bfgs", "broyden", "diagonal-lbfgs", "aadqn", "dqn", "supermemory", or a method object.
+            "auto" picks among the first three by size and by the cost of `fun`, or follows `state`.
         jac: a function `jac(x, *args)` for the gradient, or True if `fun` returns (value, gradient).
         has_aux: `fun` returns (value, aux) in place of the value.
         bounds: a tuple (lower, upper). Each side is None, a number, or a pytree that is a prefix of `x0`.
