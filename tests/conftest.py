@@ -40,6 +40,10 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # pytest collects garbage at exit, which takes long after so many traces
+
+
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     """Run under JAX's default types, and under x64."""

@@ -94,6 +94,7 @@ def wavy(x, design, target):
     return jnp.sum(jnp.log1p((design @ x - target) ** 2)) + jnp.sum(jnp.cos(3 * x))
 
 
+@pytest.mark.slow(unless="bfgs")
 @pytest.mark.parametrize(
     ("method", "dtype", "gtol"),
     [
@@ -126,6 +127,7 @@ def test_the_kkt_conditions_on_seeded_problems(method, dtype, gtol):
             assert (np.linalg.eigvalsh(matrix[free][:, free]) > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_an_isolated_success_is_within_rounding_of_the_minimum():
     """Fits in random units, whose condition numbers pass 1/ε, and whose multipliers may be 0."""
@@ -176,6 +178,7 @@ def test_derivatives_respect_the_active_set_and_reach_the_bounds(transform):
     close(found(jnp.array([1.0, 0.5, 2])), exact(jnp.array([1.0, 0.5, 2])), 1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_by_differences_stay_in_the_box():
     seen = []
 
@@ -193,6 +196,7 @@ def test_derivatives_by_differences_stay_in_the_box():
     assert (np.min(seen, axis=0) >= [0.5, -9, -9]).all() and (np.max(seen, axis=0) <= [9, 9, 2]).all()
 
 
+@pytest.mark.slow
 def test_derivatives_with_an_infinite_slope_at_a_bound_and_many_variables():
     def solution(target):
         def fun(x):
@@ -215,6 +219,7 @@ def test_padding_masks_and_bounds_for_each_problem():
     assert res.success.all() and res.active.tolist() == [[-1, 0, 0], [0, 0, -1]]
 
 
+@pytest.mark.slow
 def test_bounds_alone_can_make_a_batch_and_new_ones_compile_nothing():
     def solve(upper):
         return minimize(bowl, np.zeros(2), bounds=(None, upper), gtol=1e-9).x

@@ -114,6 +114,7 @@ def test_masked_and_held_variables_take_no_part_in_the_scaling():
     assert (factor[:, ~mask] == np.eye(*factor.shape)[:, ~mask]).all()
 
 
+@pytest.mark.slow
 def test_optax_trains_a_network_with_large_leaves():
     equation, optimiser = SMALL._replace(width=16, points=64), transforms.broyden()
     loss, start = equations.loss(equation), equations.start(equation, 0)

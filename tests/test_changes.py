@@ -111,6 +111,7 @@ def test_data_that_change_while_a_solve_runs_do_not_reach_it():
     close([res.x for res in results], range(1, 9), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_fresh_functions_compiles_once_and_keeps_nothing_alive():
     rows = jnp.arange(300.0).reshape(100, 3) / 100
 
@@ -179,6 +180,7 @@ def test_a_change_in_a_custom_rule_is_seen(kind):
         assert bool(compiled) == compiles
 
 
+@pytest.mark.slow(unless="minimize")
 @pytest.mark.parametrize("front", ["minimize", "grad"])
 def test_no_kept_program_or_failed_trace_hides_a_change_in_place(front):
     """JAX reuses its float32 copy of a NumPy array for as long as anything holds that copy."""

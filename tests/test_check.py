@@ -32,6 +32,7 @@ def raw_regression(seed, columns, factor=1, rows=1000):
     )
 
 
+@pytest.mark.slow
 @jax.enable_x64(False)
 def test_regressions_on_raw_features_under_vmap():
     problems = [raw_regression(seed, 3, factor) for seed in range(10, 20) for factor in (1, 10)]
@@ -81,6 +82,7 @@ def test_a_large_saddle_is_left_and_a_large_plateau_is_named(dtype):
     assert flat.success and flat.isolated is None and "not pinned down" in flat.message
 
 
+@pytest.mark.slow
 def test_a_large_saddle_through_scipy():
     fun = jax.jit(jax.value_and_grad(lambda x: coupled_wells(x, jnp.logspace(-1, 1, 299), 1.0)))
     res = scipy.optimize.minimize(fun, np.zeros(300), jac=True, method=scipy_method)
@@ -139,6 +141,7 @@ def test_an_epidemic_fitted_through_a_loose_ode_solver():
             np.testing.assert_allclose(res.x, truth, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_noise_in_f_alone():
     def fun(x, size):
         return bowl(x) + size * jax.lax.stop_gradient(jnp.sin(1e15 * jnp.sum(x * jnp.array([1, 1.3, 1.7]))))

@@ -194,6 +194,7 @@ def test_the_check_factorises_one_matrix_at_a_time_so_that_threads_cannot_deadlo
     assert three_cores == [167] * 3 and res.success.all() and not res.isolated.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "negated",
     [

@@ -36,6 +36,7 @@ def closed_form(theta):
     return jnp.array([x, 2 / theta - 2 * x])
 
 
+@pytest.mark.slow(unless="jvp|callback")
 @pytest.mark.parametrize(
     ("kind", "solve", "transform"),
     [
@@ -109,6 +110,7 @@ def test_a_rule_on_the_data_alone_and_a_large_opaque_problem():
     assert not compiled
 
 
+@pytest.mark.slow
 def test_stop_gradient_and_second_derivatives():
     def solved(theta, stopped):
         def fun(x):

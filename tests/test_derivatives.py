@@ -89,6 +89,7 @@ def test_complex_and_user_gradients():
     close(jax.grad(solution)(3.0), 12, 1e-9)
 
 
+@pytest.mark.slow
 def test_through_batches_and_vmap():
     ts = jnp.array([1.0, 2, 3])
 

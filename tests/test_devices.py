@@ -26,6 +26,7 @@ def test_on_four_devices():
     assert " passed" in printed
 
 
+@pytest.mark.slow
 def test_in_two_processes():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -70,6 +71,7 @@ SOLVES = {
 }
 
 
+@pytest.mark.slow(unless="bfgs|batch|bounds|broyden")
 @pytest.mark.parametrize("name", SOLVES)
 def test_lowers_for_accelerators_with_no_callback_and_no_float64(name):
     def solve(x):

@@ -125,6 +125,7 @@ def test_shape_one_value_is_accepted():
     assert minimize(lambda x: (x - 1) ** 2, jnp.zeros(1), gtol=1).fun.shape == ()
 
 
+@pytest.mark.slow(unless="bfgs")
 @pytest.mark.parametrize("method", METHODS)
 def test_new_values_do_not_compile_again(method):
     def solve(k):
@@ -229,6 +230,7 @@ def test_a_rule_on_change_stops_at_the_first_iteration_that_meets_it(rule, metho
     assert res.isolated is None and res.nhev == 0
 
 
+@pytest.mark.slow
 def test_a_negative_minimum_stops_as_a_positive_one_does():
     low, high = (minimize(lambda x, c: bowl(x) + c, jnp.zeros(3), (c,), frtol=1e-8) for c in (-0.1, 0.1))
     assert low.success and low.nit == high.nit

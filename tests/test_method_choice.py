@@ -82,6 +82,7 @@ def test_a_batch_must_have_room_for_all_its_matrices(count, method):
     assert chosen(jax.vmap(jax.vmap(fit, (0, None)), (0, None)), blank(4, count // 4, 300), design) == method
 
 
+@pytest.mark.slow
 def test_the_choice_holds_under_derivatives_and_is_printed():
     design = np.random.default_rng(0).normal(size=(2000, 250))
 
@@ -91,15 +92,16 @@ def test_the_choice_holds_under_derivatives_and_is_printed():
 
     slopes, res = jax.vmap(jax.grad(solve, has_aux=True))(jnp.array([1.0, 2]))
     close(slopes, -np.linalg.lstsq(design, np.ones(2000))[0][0] / np.array([1, 4]), 1e-8)
-    assert "method: broyden\n" in repr(res)
+    assert "(method: broyden)" in repr(res)
 
 
 def test_results_of_different_methods_can_be_stacked():
     results = [minimize(bowl, 0.0, (0.0,), method=name, gtol=1e-8, maxiter=9) for name in ("bfgs", "aadqn")]
     bare = (jaxdqn.Result(**{**vars(res), "state": None}) for res in results)
-    assert "method: aadqn, bfgs\n" in repr(jax.tree.map(lambda *leaves: np.stack(leaves), *bare))
+    assert "method: aadqn, bfgs)" in repr(jax.tree.map(lambda *leaves: np.stack(leaves), *bare))
 
 
+@pytest.mark.slow(unless="bfgs|broyden")
 @pytest.mark.parametrize("method", [*METHODS, jaxdqn.DiagonalLBFGS(memory=2)])
 def test_a_state_decides_whatever_the_cost(method):
     def resumed(x, design):

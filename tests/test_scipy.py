@@ -108,6 +108,7 @@ def test_callbacks_in_both_styles():
     assert stopped.status == Status.CALLBACK and not stopped.success and stopped.fun < 1
 
 
+@pytest.mark.slow
 def test_basinhopping():
     def wavy(x):
         return np.cos(14.5 * x[0] - 0.3) + (x[0] + 0.2) * x[0]
@@ -191,6 +192,7 @@ def test_differences_on_an_offset(tol):
             assert abs(so.rosen_der(res.x)).max() < 20 * tol
 
 
+@pytest.mark.slow(unless="with jac")
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("form", ["with jac", "alone", "as a float"])
 def test_the_users_jax_code_runs_in_the_users_mode(form):

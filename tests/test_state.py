@@ -32,6 +32,7 @@ OPTIMISERS = {
 }
 
 
+@pytest.mark.slow(unless="^(bfgs|broyden|diagonal-lbfgs|aadqn|dqn|supermemory)$")
 @pytest.mark.parametrize("name", CONFIGURATIONS)
 def test_resuming_is_exact_and_the_stored_states_still_open(name, tmp_path):
     def solve(x0, **options):
@@ -68,6 +69,7 @@ for method, gtol in (("bfgs", None), ("aadqn", 0.0)):
     assert run_python("-c", script, XLA_FLAGS="").split() == ["True"] * 38
 
 
+@pytest.mark.slow
 def test_resuming_a_finished_solve():
     done = minimize(bowl, X0, (0.3,))
     again = minimize(bowl, done.x, (0.3,), state=done.state)

@@ -92,6 +92,7 @@ def test_iterates_match_a_transcription(curvature, secant, eta):
     close(seen, transcription(fun, x0, 8, curvature, secant, eta), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [100, 1000, 20_000])
 def test_example_2(n):
     problem = problems.broyden_tridiagonal(n)

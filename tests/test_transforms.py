@@ -52,6 +52,7 @@ def test_an_update_is_an_iteration_of_minimize(method):
     close(optax.tree.get(states, "grad")["b"][-1], res.jac["b"], 1e-7)
 
 
+@pytest.mark.slow(unless="float32")
 @pytest.mark.parametrize("method", FULL_BATCH)
 def test_past_convergence_nothing_moves_or_is_evaluated(method, dtype):
     params, states = train(FULL_BATCH[method](), start(), 1200, cached=True)

@@ -142,6 +142,7 @@ def test_every_case_in_one_batch():
     assert f"medians of {len(CASES)} fits" in repr(found) and f"2 of {len(ALL)}: x is not" in repr(found)
 
 
+@pytest.mark.slow(unless="spector|float32")
 @pytest.mark.parametrize("name", ["Logit, spector", "Poisson, cpunish", "OLS, longley"])
 def test_against_statsmodels(name, dtype):
     fit = regressions.load(name)

@@ -86,12 +86,13 @@ class Result:
         lines = {
             "success": decision + (isolation if self.isolated is not None and success.any() else ""),
             "message": self.message.replace("\n", "\n" + " " * 11),
-            **_method_used(self._method),
             **{key: _range(np.asarray(value)) for key, value in fields.items()},
             "x": _brief(self.x),
             **_at_bounds(self.active),
         }
-        return "\n".join([name, *(f"{key:>9}: {text}" for key, text in lines.items())])
+        return "\n".join(
+            [name + _method_used(self._method), *(f"{key:>9}: {text}" for key, text in lines.items())]
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -108,10 +109,10 @@ class MultistartResult(Result):
     all: Result | None = None
 
 
-def _method_used(indices: Any) -> dict[str, str]:
+def _method_used(indices: Any) -> str:
     used = np.unique(indices) if indices is not None and is_readable(indices) else ()
     names = [name for index, name in enumerate(METHOD_NAMES) if index in used]
-    return {"method": ", ".join(names)} if names else {}
+    return f" (method: {', '.join(names)})" if names else ""
 
 
 def _at_bounds(active: Any) -> dict[str, str]:
