@@ -13,6 +13,7 @@ import jax
 import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
+from threadpoolctl import threadpool_limits
 
 from . import equations, peers, report
 from .records import OURS, Record, Records, path_for, read, run_missing
@@ -108,6 +109,7 @@ def summarise(records: Records, dtype: str) -> None:
 
 def main() -> None:
     report.start()
+    threadpool_limits(1, "blas")  # SciPy's idle threads would spin on the cores that its objective needs
     cases = itertools.product(TYPES, equations.EQUATIONS, range(SEEDS))
     path = path_for("pinn")
     run_missing(path, {" ".join(map(str, case)): case for case in cases}, lambda _: list(SOLVERS), measure)
