@@ -1,4 +1,4 @@
-"""Solve u″ = −(Kπ)² sin Kπx with u(0) = u(1) = 0 by a network, as `optax.lbfgs` would, and draw pinn.png."""
+"""Solve u″ = −(Kπ)² sin Kπx, u(0) = u(1) = 0, by a network: `broyden` beside `optax.lbfgs`, in pinn.png."""
 
 import time
 from typing import Any

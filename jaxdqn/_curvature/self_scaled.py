@@ -112,6 +112,7 @@ class SelfScaled:
         diagonal, s_scaled, y_scaled = state.diagonal.update(pair, state.fresh, usable)
         initial = secant_ratio(s_scaled, y_scaled) * diagonal.gated if self.scaled else 1
         fall = decision.before * (decision.before / (decision.after - decision.before))
+        fall = jnp.where((fall > 0) & jnp.isfinite(fall), fall, state.fall)
         learned = state._replace(
             initial=jnp.where(early, initial, state.initial),
             last=pair,

@@ -18,6 +18,10 @@ _LEAST_BLOCK = 256  # a smaller leaf is not worth keeping apart, even if it is s
 _FEW_LEAVES = 16
 
 
+def is_explicitly_sharded(leaf: Any) -> bool:
+    return isinstance(leaf, Array) and any(jax.typeof(leaf).sharding.spec)
+
+
 def may_be_sharded(leaves: Sequence[Any]) -> bool:
     def spans_devices(leaf: Any) -> bool:
         if jnp.size(leaf) < _LEAST_BLOCK:
@@ -36,17 +40,17 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[jnp.dtype, ...]
     apart: tuple[bool, ...]
+    gathered: bool = False  # explicitly sharded leaves are replicated, as a dense matrix needs
 
     @classmethod
-    def of(cls, leaves: Sequence[Any], keep_large_apart: bool) -> "Layout":
+    def of(cls, leaves: Sequence[Any], keep_large_apart: bool, dense: bool = False) -> "Layout":
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         dtypes = (jnp.result_type(leaf) for leaf in leaves)
         floating = tuple(
             each if jnp.issubdtype(each, jnp.inexact) else jnp.result_type(float) for each in dtypes
         )
-        return cls(
-            shapes, floating, tuple(keep_large_apart and math.prod(each) >= _LEAST_BLOCK for each in shapes)
-        )
+        apart = tuple(keep_large_apart and not dense and math.prod(each) >= _LEAST_BLOCK for each in shapes)
+        return cls(shapes, floating, apart, dense and any(map(is_explicitly_sharded, leaves)))
 
     @functools.cached_property
     def dtype(self) -> jnp.dtype:
@@ -120,7 +124,7 @@ class Layout:
     def _join(self, leaves: list[Array]) -> Vector:
         blocks = [leaf for leaf, apart in zip(leaves, self.apart, strict=True) if apart]
         small = [
-            _replicated(leaf).reshape(-1)
+            (_replicated(leaf) if self.gathered else leaf).reshape(-1)
             for leaf, apart in zip(leaves, self.apart, strict=True)
             if not apart and leaf.size
         ]
@@ -130,7 +134,6 @@ class Layout:
 
 
 def _replicated(leaf: Array) -> Array:
-    """An explicit sharding of one leaf may fit neither the joined vector nor a matrix made from it."""
     sharding = jax.typeof(leaf).sharding
     return jax.reshard(leaf, sharding.update(spec=jax.P())) if any(sharding.spec) else leaf
 

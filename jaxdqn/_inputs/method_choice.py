@@ -11,7 +11,7 @@ from .._base.validation import is_traced
 from .._curvature.self_scaled import factor_rows
 from .._methods.options import DiagonalLBFGS, Options, by_name
 from . import given_state
-from .layout import Layout
+from .layout import Layout, is_explicitly_sharded
 
 _LARGEST_SMALL = 200  # up to here, dense BFGS pays for itself on any objective
 _PASSES = 5  # that an iteration of Broyden makes over its matrix
@@ -59,7 +59,7 @@ def _entries(layout: Layout) -> int:
 
 def _is_sharded(leaf: Any) -> bool:
     if is_traced(leaf):
-        return any(jax.typeof(leaf).sharding.spec)
+        return is_explicitly_sharded(leaf)
     return isinstance(leaf, jax.Array) and not leaf.is_fully_replicated
 
 

@@ -81,7 +81,7 @@ def prepare(
         count = 1 if batch is None else batch.count(problem, in_front=False)
 
         def trace_for(options: Options, one: ProblemData, weigh: bool = False) -> tuple[Plan, Constants]:
-            layout = Layout.of(one.x0, apart and not options._dense)
+            layout = Layout.of(one.x0, apart, options._dense)
             start = _inside(one, layout) if one.bounds and modes.jit_is_disabled() else one.x0
             source, constants = trace(
                 function, layout, start, one.operands, (one.mask, one.limits, one.state, one.bounds), weigh

@@ -58,7 +58,7 @@ class Setup(NamedTuple):
 
 
 def layout_of(params: Any, dense: bool = False) -> Layout:
-    return Layout.of(jax.tree.leaves(params), keep_large_apart=not dense)
+    return Layout.of(jax.tree.leaves(params), keep_large_apart=True, dense=dense)
 
 
 def _without_gradient(state: State) -> State:
