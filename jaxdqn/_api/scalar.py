@@ -116,6 +116,10 @@ class _Choice(NamedTuple):
     name: str
     hess: Source | None = None
 
+    @property
+    def _dense(self) -> bool:
+        return False
+
 
 def _with_hess(request: Request, hess: Callable[..., Any]) -> Request:
     """These methods take no bracket, so the constants of `hess` go in its place."""
