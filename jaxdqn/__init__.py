@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 from . import linesearch, plot, problems
 from ._api import pickles as _pickles
-from ._api.batch import minimize_batch, multistart
+from ._api.batch import minimize_batch
 from ._api.minimize import minimize
+from ._api.multistart import multistart
 from ._api.order import q_order
 from ._api.padding import pad
 from ._api.scalar import minimize_scalar

@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 
 from .._base.validation import check_count, check_flag
 from .._inputs import modes
-from .._inputs.arguments import as_arguments
 from .._inputs.batch_axes import Batch
 from .._inputs.errors import refusing_scipy_habits
 from .._inputs.limits import DEFAULT_MAXITER, Limits
@@ -23,7 +22,7 @@ from .._solve import threads
 from .._solve.codegen.seal import sealed
 from .._solve.lanes import solve_all
 from .._solve.launch import launch, unflatten
-from .._solve.result import MultistartResult, Result
+from .._solve.result import Result
 from .._solve.task import Solved, Task, constant
 
 
@@ -99,43 +98,6 @@ def minimize_batch(
     if callback is None and (result := _solve_in_threads(request, lanes, keep_state)) is not None:
         return result
     return launch(_solve_on_devices, request, callback, request.batch, lanes, keep_state)
-
-
-def multistart(fun: Callable[..., Any], starts: Any, args: Any = (), **options: Any) -> MultistartResult:
-    """Minimise from every start, and return the result with the lowest finite value.
-
-    Args:
-        starts: like `x0` in `minimize`, with the starts along a first axis.
-        args: shared by all starts.
-        **options: those of `minimize_batch`, except `in_axes`.
-
-    Returns:
-        The best start's result. `index` says which it was, and `all` holds every start's.
-    """
-    if "in_axes" in options:
-        raise TypeError("multistart takes no in_axes: starts has the batch axis first, and args are shared")
-    results = minimize_batch(fun, starts, args, in_axes=(0, *[None] * len(as_arguments(args))), **options)
-
-    def pick(leaf: Any) -> Any:
-        if not isinstance(leaf, Array):
-            return leaf
-        sharding = jax.typeof(leaf).sharding
-        if not any(sharding.spec):
-            return leaf[index]
-        return leaf.at[index[None]].get(out_sharding=sharding.update(spec=jax.P(None, *sharding.spec[1:])))[0]
-
-    with modes.relaxed():
-        index = _best_index(results.fun, results.success)
-        return MultistartResult(**vars(jax.tree.map(pick, results)), index=index, all=results)
-
-
-@jax.jit
-def _best_index(values: Array, success: Array) -> Array:
-    """Of the values that differ from the lowest by rounding alone, prefer one that converged."""
-    values = jnp.where(jnp.isfinite(values), values, jnp.inf)
-    lowest = jnp.min(values)
-    tied = success & (values <= lowest + 4 * jnp.finfo(values.dtype).eps * abs(lowest))
-    return jnp.argmin(jnp.where(tied | ~jnp.any(tied), values, jnp.inf))
 
 
 def _solve_in_threads(request: Request, lanes: int | None, keep_state: bool) -> Result | None:

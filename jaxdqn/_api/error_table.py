@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from .._base.validation import is_readable
-from .._curvature.hessian.site import MOST_DISTANCE, Finding
+from .._curvature.hessian.candidate import MOST_DISTANCE, Finding
 
 _MOST_ROWS, _END_ROWS = 24, 10
 _NO_MINIMUM = "x is not a minimum, so its errors are NaN: "

@@ -15,8 +15,8 @@ from .._inputs.host_objective import HostObjective
 from .._inputs.limits import DEFAULT_MAXITER, Limits
 from .._methods.options import Options, check_method, check_takes_bounds
 from .._solve.check.schedule import Pause
-from .._solve.host_inverse import HostInverse
-from .._solve.host_loop import Report, reports
+from .._solve.host.inverse import HostInverse
+from .._solve.host.loop import Report, solve
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -108,7 +108,7 @@ def scipy_method(
         differences = Differences(step, relative_step, map_, box)
         objective = HostObjective(fun, jac, args if isinstance(args, tuple) else (args,), differences)
         with modes.relaxed(on_host=True):
-            report = _solve(objective, iterates[0], options, float(norm), limits, wants_to_stop, factor)
+            report = solve(objective, iterates[0], options, float(norm), limits, wants_to_stop, factor)
     differences.map = map  # `hess_inv` outlives the workers
     result = _as_result(report, objective, limits)
     result["active"] = None if bounds is None else report.active.astype(int)
@@ -120,42 +120,6 @@ def scipy_method(
     if disp and disp > 0:
         print(f"{result.message}\nf = {result.fun:.8g} after {result.nit} iterations and {result.nfev} calls")
     return result
-
-
-def _solve(
-    objective: HostObjective,
-    x: np.ndarray,
-    options: Options,
-    norm: float,
-    limits: Limits,
-    wants_to_stop: Callable[[Report], bool],
-    factor: np.ndarray | None = None,
-) -> Report:
-    if objective.cost(x.size) > limits.maxfev:
-        raise ValueError(
-            f"maxfev must allow the {objective.cost(x.size)} calls of one finite-difference gradient"
-        )
-    nit = 0
-    for report in reports(objective, x, options, norm, limits, factor):
-        if report.nit > nit and wants_to_stop(report) and report.status == Status.RUNNING:
-            return report._replace(status=Status.CALLBACK)
-        nit = report.nit
-    if (differences := objective.differences) is None:
-        return report
-
-    # Rounding f can make a difference 0, and forward differences are biased.
-    met_gtol = report.status == Status.CONVERGED and limits.gtol is not None
-    unresolved = met_gtol and differences.resolution > (10 if differences.central else 1) * limits.gtol
-    if differences.central:
-        return report._replace(status=Status.PRECISION) if unresolved else report
-    doubtful = unresolved or (met_gtol and not report.grad.any() and report.value != 0)
-    if not doubtful and report.status not in (Status.PRECISION, Status.NO_DESCENT):
-        return report
-    if objective.calls + 2 * objective.cost(x.size) > limits.maxfev:
-        return report._replace(status=Status.MAXFEV) if doubtful else report
-    differences.central, limits = True, limits._replace(maxiter=limits.maxiter - nit)
-    rest = _solve(objective, report.x, options, norm, limits, wants_to_stop)
-    return rest._replace(nit=nit + rest.nit)
 
 
 def _wants_to_stop(callback: Any, report: Report) -> bool:

@@ -13,7 +13,8 @@ from .._curvature.model import DENSE_BYTES
 from .._inputs import modes
 from .._inputs.limits import Limits
 from .._inputs.problem import Plan, ProblemData
-from .._inputs.request import Request, check_flag_shapes, flags_by_leaf, prepare
+from .._inputs.request import Request, prepare
+from .._inputs.start import check_flag_shapes, flags_by_leaf
 from .._inputs.tracing.compiled import compiled
 from .._solve.covariance import covariance_of
 from .._solve.task import Task

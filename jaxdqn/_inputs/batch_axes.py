@@ -144,8 +144,7 @@ def with_mapped_inputs_as_arrays(args: tuple[Any, ...], in_axes: Any) -> tuple[A
 
 
 def find_batch(variables: StaticTree, arguments: StaticTree, problem: ProblemData, in_axes: Any) -> Batch:
-    start = variables.fill(range(len(problem.x0)), keep_static=False)
-    args = _numbered(arguments, len(problem.x0))
+    start, args = variables.numbered(), arguments.numbered(len(problem.x0))
     axis_of = _axes_by_number(tuple(in_axes) if isinstance(in_axes, list) else in_axes, (start, *args))
     inputs = [*problem.x0, *problem.operands]
     axes = [_checked_axis(axis_of.get(number), leaf) for number, leaf in enumerate(inputs)]
@@ -181,10 +180,6 @@ def find_batch(variables: StaticTree, arguments: StaticTree, problem: ProblemDat
         found = ", ".join(f"{size} in {name}" for name, size in sorted(sizes)) or "no batch axis"
         raise ValueError(f"in_axes must pick axes of one non-zero length from (x0, *args); found {found}")
     return Batch(tuple(axis for _, axis in flat))
-
-
-def _numbered(static_tree: StaticTree, first: int) -> Any:
-    return static_tree.fill(range(first, first + len(static_tree.slots)), keep_static=False)
 
 
 def _axes_by_number(in_axes: Any, numbered: Any) -> dict[int, Any]:

@@ -22,8 +22,7 @@ from .static_tree import StaticTree, is_array
 _FORMS = "a tuple (lower, upper), a scipy.optimize.Bounds, or for a vector a list of (min, max) tuples"
 _IN_DOUBT = (
     "bounds for two variables could mean (lower, upper) or a (min, max) pair for each. Write a tuple of "
-    "arrays, (np.array([min0, min1]), np.array([max0, max1])), or a list of tuples, [(min0, max0), (min1, "
-    "max1)]"
+    "lists or arrays, ([min0, min1], [max0, max1]), or a list of tuples, [(min0, max0), (min1, max1)]"
 )
 
 
@@ -33,7 +32,7 @@ class Sides(NamedTuple):
 
 
 def read_bounds(bounds: Any, variables: StaticTree, leaves: Sequence[Any]) -> Sides:
-    numbered = variables.fill(range(len(leaves)), keep_static=False)
+    numbered = variables.numbered()
     sides = []
     for side, missing in zip(_two_sides(tables_as_arrays(bounds), numbered), (-np.inf, np.inf), strict=True):
         found = dict(_by_leaf(side, numbered))
@@ -142,8 +141,7 @@ def _as_bound(given: Any, missing: float, leaf: Any, variables: StaticTree, inde
 
 
 def _name(variables: StaticTree, index: int) -> str:
-    numbered = variables.fill(range(len(variables.slots)), keep_static=False)
-    return "x0" + jax.tree_util.keystr(jax.tree.leaves_with_path(numbered)[index][0])
+    return "x0" + jax.tree_util.keystr(jax.tree.leaves_with_path(variables.numbered())[index][0])
 
 
 def check_shapes(sides: Sides, variables: StaticTree, leaves: Sequence[Any], batched: bool = False) -> None:

@@ -42,15 +42,18 @@ def _of_state(state: Mapping[str, Any]) -> Options | None:
         return None
 
 
-def may_use_broyden(layout: Layout, x0: Sequence[Any], count: int = 1) -> bool:
+def may_use_broyden(layout: Layout, x0: Sequence[Any], count: int) -> bool:
     """Whether the choice turns on the cost of an evaluation, for `count` problems."""
-    fits = count * _entries(layout) * layout.dtype.itemsize <= _MOST_BYTES
-    return layout.size > _LARGEST_SMALL and fits and not any(map(_is_sharded, x0))
+    return layout.size > _LARGEST_SMALL and _fits(layout, count) and not any(map(_is_sharded, x0))
 
 
-def is_dear(work: float, layout: Layout) -> bool:
-    """Whether an evaluation with this much arithmetic costs as much as Broyden's iteration."""
-    return work >= _PASSES * _entries(layout)
+def broyden_pays(work: float, layout: Layout, count: int, inputs: Any) -> bool:
+    """Whether an evaluation costs as much as Broyden's iteration, and its matrices fit under `vmap` too."""
+    return work >= _PASSES * _entries(layout) and _fits(layout, count * _problems_under_vmap(inputs))
+
+
+def _fits(layout: Layout, count: int) -> bool:
+    return count * _entries(layout) * layout.dtype.itemsize <= _MOST_BYTES
 
 
 def _entries(layout: Layout) -> int:
@@ -63,7 +66,7 @@ def _is_sharded(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and not leaf.is_fully_replicated
 
 
-def problems_under_vmap(inputs: Any) -> int:
+def _problems_under_vmap(inputs: Any) -> int:
     """Return how many problems the enclosing `vmap`s make of these inputs. A `jit` in between hides them."""
     sizes: list[int] = []
 

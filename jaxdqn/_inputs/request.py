@@ -5,26 +5,25 @@ import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import vector as vec
 from .._base.validation import check_callable, check_flag, is_traced
 from .._methods.options import Broyden, Options, check_takes_bounds
-from . import given_state, method_choice, model_state, modes
-from .arguments import as_arguments, first_accepted, private_copy, tables_as_arrays
+from . import given_state, method_choice, modes
+from .arguments import as_arguments, first_accepted
 from .batch_axes import Batch, find_batch, with_mapped_inputs_as_arrays
 from .bounds import check_shapes, check_values, checked_box, read_bounds
 from .layout import Layout, may_be_sharded
 from .limits import Limits
 from .problem import Plan, ProblemData
-from .static_tree import StaticTree, list_as_array, split_variables
+from .start import check_flag_shapes, read_start
+from .static_tree import StaticTree
 from .tracing.function import Function, trace
 from .tracing.program import Constants
 
 _LONGEST_HISTORY = 10**7
-_MEANINGS = {"mask": "that may change", "of": "whose errors are wanted"}
 _UNBATCHED: Any = object()
 
 
@@ -53,21 +52,10 @@ def prepare(
     progress: bool = False,
     in_axes: Any = _UNBATCHED,
 ) -> Request:
-    check_callable("fun", fun)
-    if not (jac is None or isinstance(jac, bool) or callable(jac)):
-        raise TypeError(
-            f"jac must be True or a function that returns the gradient; got {jac!r}. Leave it out for JAX's "
-            "exact gradient"
-        )
-    if callback is not None:
-        check_callable("callback", callback)
-    for name, flag in (("has_aux", has_aux), ("history", history), ("progress", progress)):
-        check_flag(name, flag)
-    if not (isinstance(norm, numbers.Real | np.floating) and float(norm) >= 1):
-        raise ValueError(f"norm must be a number of at least 1, such as 2 or inf; got {norm!r}")
+    _check_plain_arguments(fun, jac, callback, norm, has_aux=has_aux, history=history, progress=progress)
     batched, args = in_axes is not _UNBATCHED, as_arguments(args)
     limits = limits.checked(per_problem=batched)
-    leaves, variables, masks = _read_start(x0, mask)
+    leaves, variables, masks = read_start(x0, mask)
     sides = None if bounds is None else read_bounds(bounds, variables, leaves)
     state = None if state is None else given_state.as_dict(state)
     apart = not batched and may_be_sharded(leaves) if state is None else given_state.keeps_apart(state)
@@ -98,10 +86,8 @@ def prepare(
             is_open = method_choice.is_auto(method) and state is None
             weigh = is_open and method_choice.may_use_broyden(joined, one.x0, count)
             plan, constants = trace_for(options, one, weigh)
-            if not (weigh and method_choice.is_dear(plan.source.work, joined)):
-                return plan, constants
-            mapped = method_choice.problems_under_vmap((problem, constants))
-            if not method_choice.may_use_broyden(joined, one.x0, count * mapped):
+            inputs = problem, constants
+            if not (weigh and method_choice.broyden_pays(plan.source.work, joined, count, inputs)):
                 return plan, constants
             if plan.layout != joined:
                 return trace_for(Broyden(), one)
@@ -117,33 +103,26 @@ def prepare(
     return first_accepted(read, versions, "fun", "args")
 
 
+def _check_plain_arguments(fun: Any, jac: Any, callback: Any, norm: Any, **flags: Any) -> None:
+    check_callable("fun", fun)
+    if not (jac is None or isinstance(jac, bool) or callable(jac)):
+        raise TypeError(
+            f"jac must be True or a function that returns the gradient; got {jac!r}. Leave it out for JAX's "
+            "exact gradient"
+        )
+    if callback is not None:
+        check_callable("callback", callback)
+    for name, flag in flags.items():
+        check_flag(name, flag)
+    if not (isinstance(norm, numbers.Real | np.floating) and float(norm) >= 1):
+        raise ValueError(f"norm must be a number of at least 1, such as 2 or inf; got {norm!r}")
+
+
 def _inside(problem: ProblemData, layout: Layout) -> list[Any]:
     """With jit disabled, tracing evaluates the objective."""
     x, mask = layout.pack(problem.x0), problem.mask and layout.pack_mask(problem.mask)
     inside = checked_box(layout, problem.bounds)[0].project(x)
     return layout.unpack(inside if mask is None else vec.where(mask, inside, x))
-
-
-def _read_start(x0: Any, mask: Any) -> tuple[list[Any], StaticTree, list[Any] | None]:
-    """Return the variables, the rest of x0, and which entries may change."""
-    start = list_as_array(tables_as_arrays(x0))
-    leaves, variables = split_variables(start)
-    if not any(np.size(leaf) for leaf in leaves):
-        raise ValueError(f"x0 must hold at least one number; got {x0!r}")
-    masks = None if mask is None else flags_by_leaf("mask", mask, variables)
-    if not jax.tree_util.treedef_is_leaf(variables.structure):
-        pairs = zip(model_state.trainable(start), variables.slots, strict=True)
-        moves = [flag for flag, slot in pairs if slot is None]
-        if any(moves) and not all(moves):
-            masks = [given if flag else False for flag, given in zip(moves, masks or moves, strict=True)]
-    return list(map(_as_floating, leaves)), variables, masks
-
-
-def _as_floating(leaf: Any) -> Any:
-    """Convert integers here, since JAX's could overflow."""
-    if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iu":
-        leaf = leaf.astype(float)
-    return float(leaf) if type(leaf) is int else private_copy(leaf)
 
 
 def _history_length(limits: Limits) -> int:
@@ -154,36 +133,3 @@ def _history_length(limits: Limits) -> int:
             f"{_LONGEST_HISTORY}"
         )
     return min(known) + 1
-
-
-def flags_by_leaf(name: str, flags: Any, variables: StaticTree) -> list[Any]:
-    """Return booleans for each variable leaf. One of the given leaves may stand for a whole subtree of x0."""
-    flags = tables_as_arrays(flags)
-    if jax.tree_util.treedef_is_leaf(variables.structure):
-        flags = list_as_array(flags)
-    count = sum(slot is None for slot in variables.slots)
-    try:
-        pairs = jax.tree.map(
-            lambda flag, subtree: [flag] * len(jax.tree.leaves(subtree)),
-            flags,
-            variables.fill(range(count), keep_static=False),
-        )
-    except ValueError as error:
-        raise ValueError(
-            f"{name} must have the structure of x0, {variables.structure}, or a prefix of it"
-        ) from error
-    leaves = jax.tree.leaves(pairs)
-    for leaf in leaves:
-        if not (isinstance(leaf, bool) or getattr(leaf, "dtype", None) == np.bool_):
-            raise TypeError(
-                f"{name} must hold booleans, True for the entries {_MEANINGS[name]}; got {leaf!r}"
-            )
-    return leaves
-
-
-def check_flag_shapes(name: str, flags: Any, leaves: list[Any]) -> None:
-    for flag, leaf in zip(flags, leaves, strict=False):
-        if np.shape(flag) not in ((), np.shape(leaf)):
-            raise ValueError(
-                f"{name} must be a boolean or have x0's shape {np.shape(leaf)}; got {np.shape(flag)}"
-            )

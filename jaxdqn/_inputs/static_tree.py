@@ -1,5 +1,6 @@
 """Separate a pytree's arrays, which are traced, from its other leaves, which are compiled in."""
 
+import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -36,12 +37,21 @@ class StaticTree:
     structure: Any
     slots: tuple[Static | None, ...]  # None stands for an array
 
+    @classmethod
+    def of_arrays(cls, tree: Any) -> "StaticTree":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, (None,) * len(leaves))
+
     def fill(self, arrays: Iterable[Any], keep_static: bool = True) -> Any:
         remaining = iter(arrays)
         leaves = [
             next(remaining) if slot is None else slot.value if keep_static else None for slot in self.slots
         ]
         return self.structure.unflatten(leaves)
+
+    def numbered(self, first: int = 0) -> Any:
+        """Return the tree with a running number in place of each array, and None elsewhere."""
+        return self.fill(itertools.count(first), keep_static=False)
 
 
 def split(tree: Any, picks: Callable[[Any, bool], bool]) -> tuple[list[Any], StaticTree]:

@@ -38,7 +38,7 @@ def orthonormalise(rows: Rows) -> Rows:
     return lax.fori_loop(0, leaf.shape[0], add_row, vec.full_like(rows, 0))
 
 
-def restrict(spanning: Rows, grad: Vector, multiply: Callable[[Vector], Vector]) -> Subspace:
+def model_on(spanning: Rows, grad: Vector, multiply: Callable[[Vector], Vector]) -> Subspace:
     basis = orthonormalise(spanning)
     small = jax.vmap(lambda row: vec.project(basis, multiply(row)))(basis)
     largest = jnp.max(jnp.diagonal(small))

@@ -13,7 +13,7 @@ from .._base.protocol import Point, Reference, Slopes, StepDecision, Threshold
 from .._curvature.trust_models import TrustModel
 from ..linesearch._rule import unchanged
 from .descent import samples
-from .subspace import Subspace, restrict, trust_step
+from .subspace import Subspace, model_on, trust_step
 
 _MAX_TRIALS = 100
 
@@ -97,7 +97,7 @@ class SubspaceTrustRegion:
             return jnp.concatenate([direction[None], jnp.where(filled, recent, 0)])
 
         spanning = vec.elementwise(stack)(state.step, state.recent)
-        return restrict(spanning, point.grad, lambda row: self.curvature.multiply(state.curvature, row))
+        return model_on(spanning, point.grad, lambda row: self.curvature.multiply(state.curvature, row))
 
     def forget(self, state: TrustState) -> TrustState:
         return state._replace(taken=jnp.int32(0), curvature=self.curvature.forget(state.curvature))

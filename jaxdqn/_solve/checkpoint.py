@@ -95,9 +95,8 @@ def restore(options: Any, stored: Mapping[str, Any], template: State) -> State:
         )
     else:
         state = _fill(method, _completed(template), arrays)
-    if (
-        had_bounds and template.clearance is None and state.point.grad is not None
-    ):  # ‖g‖ was the projected one
+    # The stored ‖g‖ was the projected one.
+    if had_bounds and template.clearance is None and state.point.grad is not None:
         state = state._replace(
             point=Point.at(*state.point[:3]), best=state.best and Point.at(*state.best[:3])
         )

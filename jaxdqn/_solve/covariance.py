@@ -11,8 +11,8 @@ from jax import Array, lax
 from .._arrays import vector as vec
 from .._arrays.control import first_of, inside_shard_map, on_one_device, repeat_while
 from .._curvature.hessian import dense_inverse, krylov_inverse
+from .._curvature.hessian.candidate import Candidate, Finding, Inverse
 from .._curvature.hessian.oracle import Oracle
-from .._curvature.hessian.site import Finding, Inverse, Site
 from .._inputs.batch_axes import Batch
 from .._inputs.problem import ProblemData
 from .codegen.lanes_last import lanes_last
@@ -24,27 +24,29 @@ from .task import Task
 LARGEST_PICKED_FROM_DENSE = 500  # variables. Beyond this, a few errors come from products alone
 
 
-def site_at(oracle: Oracle, x: Array, scale: Array) -> Site:
+def candidate_at(oracle: Oracle, x: Array, scale: Array) -> Candidate:
     """x must lie within any bounds."""
     point, box = oracle.evaluate(x)._replace(extra=None), oracle.box
     free = jnp.ones_like(x, bool) if oracle.mask is None else oracle.mask
     if box is None:
-        return Site(oracle, point, free, jnp.zeros_like(free), scale)
+        return Candidate(oracle, point, free, jnp.zeros_like(free), scale)
     on_bound = box.touches(x)
     inside = oracle.evaluate(box.inset(on_bound, oracle.eps).project(x))
     # On a singular bound the slope may be NaN, and then the one beside it says which way f goes.
     singular = on_bound & ~jnp.isfinite(point.grad)
     loose = free & on_bound & ~box.holds(x, jnp.where(singular, inside.grad, point.grad))
     grad = jnp.where(on_bound, jnp.where(loose, point.grad, 0), inside.grad)
-    return Site(oracle, inside._replace(grad=grad, extra=None), free & ~on_bound, loose, scale)
+    return Candidate(oracle, inside._replace(grad=grad, extra=None), free & ~on_bound, loose, scale)
 
 
-def as_covariance(site: Site, inverse: Inverse, picked: Any = slice(None)) -> tuple[Array, Array]:
+def as_covariance(candidate: Candidate, inverse: Inverse, picked: Any = slice(None)) -> tuple[Array, Array]:
     """Return the covariance and the finding. `inverse` is that of the picked variables."""
-    free, (matrix, undetermined, finding) = site.free[picked], inverse
-    finding = jnp.where((site.scale >= 0) & (site.scale < jnp.inf), finding, int(Finding.INVALID_SCALE))
+    free, (matrix, undetermined, finding) = candidate.free[picked], inverse
+    finding = jnp.where(
+        (candidate.scale >= 0) & (candidate.scale < jnp.inf), finding, int(Finding.INVALID_SCALE)
+    )
     unknown = jnp.where(jnp.eye(len(matrix), dtype=bool), jnp.inf, jnp.nan)
-    matrix = jnp.where(undetermined[:, None] | undetermined[None], unknown, site.scale * matrix)
+    matrix = jnp.where(undetermined[:, None] | undetermined[None], unknown, candidate.scale * matrix)
     matrix = jnp.where(free[:, None] & free[None], matrix, 0)
     return jnp.where(finding == Finding.MINIMUM, matrix, jnp.nan), finding
 
@@ -54,19 +56,19 @@ def covariance_of(task: Task, problem: ProblemData, picked: tuple[int, ...] | No
     index: Any = slice(None) if picked is None else jnp.array(picked, jnp.int32)
     is_dense = picked is None or task.layout.size <= LARGEST_PICKED_FROM_DENSE
 
-    def measured(invert: Callable[[Site], Any], problem: ProblemData) -> tuple[Any, Any]:
+    def measured(invert: Callable[[Candidate], Any], problem: ProblemData) -> tuple[Any, Any]:
         x, inside = task.given_point(problem)
-        site = site_at(task.oracle(problem), x, jnp.asarray(problem.extra, x.dtype))
-        inverse, clean = invert(site)
+        candidate = candidate_at(task.oracle(problem), x, jnp.asarray(problem.extra, x.dtype))
+        inverse, clean = invert(candidate)
         if is_dense:
             inverse = Inverse(inverse.matrix[index][:, index], inverse.undetermined[index], inverse.finding)
         if problem.bounds is not None:
             inverse = inverse._replace(finding=first_of([(~inside, Finding.OUTSIDE)], inverse.finding))
-        return as_covariance(site, inverse, index), clean
+        return as_covariance(candidate, inverse, index), clean
 
     def alone(problem: ProblemData) -> Any:
         invert = dense_inverse.invert if is_dense else functools.partial(krylov_inverse.invert, picked=index)
-        return measured(lambda site: (invert(site), None), problem)[0]
+        return measured(lambda candidate: (invert(candidate), None), problem)[0]
 
     def together(count: int, batched: ProblemData, problems: ProblemData) -> Any:
         batch = Batch.under_vmap(batched)
@@ -75,10 +77,11 @@ def covariance_of(task: Task, problem: ProblemData, picked: tuple[int, ...] | No
             return at_once()
         lanes = lane_counts(task, batch.pick(problems, 0), count, None)[0]
 
-        def on_cpu() -> Any:
+        def in_turn() -> Any:
+            return lax.map(lambda row: alone(batch.pick(problems, row)), jnp.arange(count))
+
+        def in_lanes() -> Any:
             """Few problems need refining, and those are better taken one at a time."""
-            if not is_dense:
-                return lax.map(lambda row: alone(batch.pick(problems, row)), jnp.arange(count))
             found, clean = _in_groups(
                 lambda row: measured(dense_inverse.by_one_factor, batch.pick(problems, row)),
                 count,
@@ -88,13 +91,14 @@ def covariance_of(task: Task, problem: ProblemData, picked: tuple[int, ...] | No
                 found,
                 ~clean,
                 lambda row: measured(
-                    lambda site: (dense_inverse.by_refinement(site), None), batch.pick(problems, row)
+                    lambda candidate: (dense_inverse.by_refinement(candidate), None),
+                    batch.pick(problems, row),
                 )[0],
             )
 
         if task.has_effects:  # `vmap` refuses a branch around a callback
-            return lax.map(lambda row: alone(batch.pick(problems, row)), jnp.arange(count))
-        return lax.platform_dependent(cpu=on_cpu, default=at_once)
+            return in_turn()
+        return lax.platform_dependent(cpu=in_lanes if is_dense else in_turn, default=at_once)
 
     rule = together if on_one_device() and not inside_shard_map() else None
     found: tuple[Array, Array] = sealed(alone, task.objective, rule)(problem)

@@ -22,10 +22,11 @@ from .._inputs.problem import Plan, ProblemData
 from .._inputs.tracing.function import Outputs
 from .._inputs.tracing.jaxprs import work
 from .._methods.options import METHOD_NAMES, Options
-from . import checkpoint, implicit, watch
+from . import checkpoint, watch
 from .bounded import BoundedSolver
 from .build import build_solver
 from .check.schedule import Pause
+from .implicit.rule import Hints, attach, holding_active
 from .loop import Loops, Watcher
 from .result import Result
 from .run import Run, State
@@ -195,14 +196,14 @@ class Task:
         """Return the result, with `x` and `jac` as lists of leaves, and with its derivatives attached."""
         (result, diagonal), data, start = solved, self.data(problem), self._start(problem)
         self.objective.show_to_checkify(constant(data), start, result.x)
-        hints = implicit.Hints(result.status, diagonal, start)
+        hints = Hints(result.status, diagonal, start)
         x, seen = result.x, data
         if problem.bounds is not None:
             box = self._box(problem)[0]
-            data, seen = implicit.holding_active(data, box, result.active, result.x, result.jac, self.eps)
+            data, seen = holding_active(data, box, result.active, result.x, result.jac, self.eps)
             x, hints = data.restrict(x), hints._replace(box=constant(box))
             result = dataclasses.replace(result, active=self._as_marks(result.active))
-        x, outputs = implicit.attach(self.objective, x, Outputs(result.fun, result.aux), seen, hints)
+        x, outputs = attach(self.objective, x, Outputs(result.fun, result.aux), seen, hints)
         return dataclasses.replace(
             result,
             x=self.layout.unpack(data.complete(x), as_results=True),

@@ -18,10 +18,10 @@ from ._setup import layout_of
 
 
 def sides_for(bounds: Any, params: Any) -> Sides | None:
-    leaves, structure = jax.tree.flatten(params)
+    leaves = jax.tree.leaves(params)
     if bounds is None or not leaves:
         return None
-    variables = StaticTree(structure, (None,) * len(leaves))
+    variables = StaticTree.of_arrays(params)
     with modes.relaxed():
         sides = read_bounds(bounds, variables, leaves)
         check_shapes(sides, variables, leaves)

@@ -130,8 +130,7 @@ def _accepted_by(function: Any, arguments: dict[str, Any]) -> dict[str, Any]:
 def _trace(
     value_fn: Callable[..., Any], params: Any, layout: Layout, keywords: dict[str, Any], state: FullBatchState
 ) -> tuple[Source, Data]:
-    leaves, structure = jax.tree.flatten(params)
-    variables = StaticTree(structure, (None,) * len(leaves))
+    leaves, variables = jax.tree.leaves(params), StaticTree.of_arrays(params)
 
     def read(operands: list[Any], arguments: StaticTree) -> tuple[Source, Data]:
         function = Function(lambda params, keywords: value_fn(params, **keywords), variables, arguments)

@@ -75,7 +75,7 @@ def by_products(oracle: Oracle, product: Product, x: Array, directions: Array | 
     return images
 
 
-def _inverse_factor(matrix: Array) -> Array:
+def inverse_factor(matrix: Array) -> Array:
     """Return L⁻¹, where LLᵀ is the matrix; NaN unless that is positive definite."""
     identity = jnp.zeros_like(matrix) + jnp.eye(len(matrix), dtype=matrix.dtype)
     if len(matrix) > _LARGEST_WITHOUT_LAPACK:
@@ -112,7 +112,7 @@ def decompose(
     scale = usable_scale(lax.rsqrt(abs(jnp.diagonal(matrix))), point, size)
 
     # A Cholesky factor costs a tenth of the eigenvectors, and serves wherever H is safely definite.
-    basis = _inverse_factor(scale[:, None] * matrix * scale[None])
+    basis = inverse_factor(scale[:, None] * matrix * scale[None])
     safe = jnp.sum(basis**2) * eps < _SAFE_CONDITION
     no, mix = jnp.zeros_like(safe), vec.pseudo_random(size, 0)
 

@@ -14,9 +14,9 @@ from jax import Array, lax
 from ..._arrays import vector as vec
 from ..._arrays.control import any_lane, first_of, select, when
 from . import dense
+from .candidate import LEAST_PART, MOST_CHANGE, MOST_NOISE, Candidate, Finding, Inverse
 from .dense import DenseHessian
-from .oracle import restrict
-from .site import LEAST_PART, MOST_CHANGE, MOST_NOISE, ROUNDING_MARGIN, Finding, Inverse, Site
+from .oracle import MARGIN, restrict
 
 _MOST_ERROR = 2e-3  # the condition number times the noise in H, for one factor to do
 _RESOLVED = 100  # times ε, for the root of the least scaled curvature that a second measurement can show
@@ -31,27 +31,32 @@ class _First(NamedTuple):
     finite: Array
 
 
-def _images(site: Site, x: Array, size: Array, directions: Array | None = None) -> Array:
-    return dense.by_products(site.oracle, site.product(x, size), x, directions)
+def _images(candidate: Candidate, x: Array, size: Array, directions: Array | None = None) -> Array:
+    return dense.by_products(candidate.oracle, candidate.product(x, size), x, directions)
 
 
-def _first(site: Site, by_eigenvectors: bool) -> _First:
-    point, size = site.point, site.sizes()
-    matrix, wanted = _images(site, point.x, size), jnp.bool_(by_eigenvectors)
-    hessian = dense.decompose(matrix, point, size, site.free, wanted, site.eps, False)
+def _first(candidate: Candidate, by_eigenvectors: bool) -> _First:
+    point, size = candidate.point, candidate.sizes()
+    matrix, wanted = _images(candidate, point.x, size), jnp.bool_(by_eigenvectors)
+    hessian = dense.decompose(matrix, point, size, candidate.free, wanted, candidate.eps, False)
     asymmetry = vec.max_abs(hessian.scale[:, None] * (matrix - matrix.T) * hessian.scale[None])
-    finite = jnp.isfinite(asymmetry + point.value + vec.max_abs(restrict(point.grad, site.free | site.loose)))
-    return _First(hessian, jnp.maximum(asymmetry, site.eps), finite)
+    finite = jnp.isfinite(
+        asymmetry + point.value + vec.max_abs(restrict(point.grad, candidate.free | candidate.loose))
+    )
+    return _First(hessian, jnp.maximum(asymmetry, candidate.eps), finite)
 
 
 def _gram(rows: Array) -> Array:
     return jnp.matmul(rows.T, rows, precision="highest")
 
 
-def by_one_factor(site: Site) -> tuple[Inverse, Array]:
+def by_one_factor(candidate: Candidate) -> tuple[Inverse, Array]:
     """Return the inverse, and whether it can be relied on."""
-    (hessian, noise, finite), x = _first(site, by_eigenvectors=False), restrict(site.point.x, site.free)
-    grad = restrict(site.point.grad, site.free)
+    (hessian, noise, finite), x = (
+        _first(candidate, by_eigenvectors=False),
+        restrict(candidate.point.x, candidate.free),
+    )
+    grad = restrict(candidate.point.grad, candidate.free)
     step, condition = hessian.newton_step(grad), jnp.sum((hessian.basis / hessian.scale[None]) ** 2)
     decrement = -0.5 * vec.dot(step, grad)
     here, ahead, share = vec.max_abs_each(
@@ -61,68 +66,79 @@ def by_one_factor(site: Site) -> tuple[Inverse, Array]:
     steady = (condition * ahead <= MOST_NOISE * here) & (
         share < -0.5 / float(np.log(jnp.finfo(x.dtype).tiny))
     )
-    if site.oracle.box is not None:  # so slight a curvature may be due to the step inside a bound
-        slight = (x / hessian.scale) ** 2 < _RESOLVED * site.oracle.eps * (here**2 + abs(site.point.value))
-        steady &= jnp.all(site.free) | ~jnp.any(site.free & slight)
-    rounding = (ROUNDING_MARGIN * site.oracle.difference_eps * here) ** 2
-    converged = steady & (decrement <= 1e-4 * abs(site.point.value) + rounding)
-    accurate = hessian.definite & (condition * noise < min(_MOST_ERROR, 5 * site.eps**0.5))
+    if candidate.oracle.box is not None:  # so slight a curvature may be due to the step inside a bound
+        slight = (x / hessian.scale) ** 2 < _RESOLVED * candidate.oracle.eps * (
+            here**2 + abs(candidate.point.value)
+        )
+        steady &= jnp.all(candidate.free) | ~jnp.any(candidate.free & slight)
+    rounding = (MARGIN * candidate.oracle.difference_eps * here) ** 2
+    converged = steady & (decrement <= 1e-4 * abs(candidate.point.value) + rounding)
+    accurate = hessian.definite & (condition * noise < min(_MOST_ERROR, 5 * candidate.eps**0.5))
     clean = (
-        finite & accurate & converged & ~site.is_off(decrement, step, hessian.scale) & ~jnp.any(site.loose)
+        finite
+        & accurate
+        & converged
+        & ~candidate.is_off(decrement, step, hessian.scale)
+        & ~jnp.any(candidate.loose)
     )
-    return Inverse(_gram(hessian.basis), jnp.zeros_like(site.free), jnp.int32(Finding.MINIMUM)), clean
+    return Inverse(_gram(hessian.basis), jnp.zeros_like(candidate.free), jnp.int32(Finding.MINIMUM)), clean
 
 
-def invert(site: Site) -> Inverse:
-    quick, clean = by_one_factor(site)
-    return when(any_lane(~clean), lambda quick: select(clean, quick, by_refinement(site)), quick)
+def invert(candidate: Candidate) -> Inverse:
+    quick, clean = by_one_factor(candidate)
+    return when(any_lane(~clean), lambda quick: select(clean, quick, by_refinement(candidate)), quick)
 
 
-def by_refinement(site: Site) -> Inverse:
-    first, x = _first(site, by_eigenvectors=True), site.point.x
-    scale, grad = first.hessian.scale, restrict(site.point.grad, site.free)
-    size = site.sizes(scale)
+def by_refinement(candidate: Candidate) -> Inverse:
+    first, x = _first(candidate, by_eigenvectors=True), candidate.point.x
+    scale, grad = first.hessian.scale, restrict(candidate.point.grad, candidate.free)
+    size = candidate.sizes(scale)
 
     def whitened(x: Array, basis: Array) -> Array:
-        return jnp.matmul(basis, _images(site, x, size, basis).T, precision="highest")
+        return jnp.matmul(basis, _images(candidate, x, size, basis).T, precision="highest")
 
     def softness(rows: Array) -> Array:
         return jnp.sum((rows / scale[None]) ** 2, axis=1)
 
     def beyond_noise(rows: Array) -> Array:
         """Return the slope along each row, less what rounding may have put there."""
-        terms = vec.norm(restrict(x, site.free) / scale) + abs(site.point.value) ** 0.5
-        slopes, noise = vec.project(rows, grad), site.oracle.difference_eps * terms * softness(rows) ** 0.5
-        return jnp.sign(slopes) * jnp.maximum(abs(slopes) - ROUNDING_MARGIN * noise, 0)
+        terms = vec.norm(restrict(x, candidate.free) / scale) + abs(candidate.point.value) ** 0.5
+        slopes, noise = (
+            vec.project(rows, grad),
+            candidate.oracle.difference_eps * terms * softness(rows) ** 0.5,
+        )
+        return jnp.sign(slopes) * jnp.maximum(abs(slopes) - MARGIN * noise, 0)
 
     second = vec.finite_part(whitened(x, first.hessian.basis))
     values, vectors = jnp.linalg.eigh(second)
     basis = jnp.matmul(vectors.T, first.hessian.basis, precision="highest")
     # A flat direction may be made only so long that its noise does not spill into the others.
     asymmetry = jnp.sum(jnp.matmul(0.5 * (second - second.T), vectors, precision="highest") ** 2, axis=0)
-    least = site.eps if site.oracle.linearize is None else min(_RESOLVED * site.eps, 0.1) ** 2
+    least = candidate.eps if candidate.oracle.linearize is None else min(_RESOLVED * candidate.eps, 0.1) ** 2
     floor = jnp.maximum(least * softness(basis), asymmetry / MOST_NOISE**2)
     signs = jnp.where(values < -floor, -1, jnp.ones_like(values))
     basis *= lax.rsqrt(jnp.maximum(abs(values), floor))[:, None]
 
-    slopes = jnp.where(softness(basis) > site.eps**-0.5, beyond_noise(basis), vec.project(basis, grad))
+    slopes = jnp.where(softness(basis) > candidate.eps**-0.5, beyond_noise(basis), vec.project(basis, grad))
     newton = -vec.combine(jnp.where(abs(values) > floor, signs * slopes, 0), basis)
-    points = jnp.stack([x, site.further_inside(x), site.moved(newton), site.moved(newton, seed=1)])
+    points = jnp.stack(
+        [x, candidate.further_inside(x), candidate.moved(newton), candidate.moved(newton, seed=1)]
+    )
     lengths = jnp.array(_LENGTHS, x.dtype)
     again = lax.map(lambda each: whitened(each[0], each[1] * basis) / each[1] ** 2, (points, lengths))
     # Only the Hessian of a fit resolves a curvature below ε, and does so with this little noise. Any other
     # would pass the usual limit now and then by chance.
-    of_a_fit = jnp.clip(_FIT_NOISE * site.eps * softness(basis) ** 0.5, MOST_NOISE / 100, MOST_NOISE)
-    most_noise = jnp.where(site.eps * softness(basis) > _UNRESOLVED, of_a_fit, MOST_NOISE)
+    of_a_fit = jnp.clip(_FIT_NOISE * candidate.eps * softness(basis) ** 0.5, MOST_NOISE / 100, MOST_NOISE)
+    most_noise = jnp.where(candidate.eps * softness(basis) > _UNRESOLVED, of_a_fit, MOST_NOISE)
     rows, flat, negative = _split(basis, signs, again, most_noise)
 
     slopes = jnp.where(flat, beyond_noise(rows), vec.project(rows, grad))
     step = -vec.combine(slopes, rows)
-    gain, curves_down = _gain_from_bounds(site, size)
+    gain, curves_down = _gain_from_bounds(candidate, size)
     rules = [
         (~first.finite, Finding.NONFINITE),
         (negative | curves_down, Finding.NEGATIVE_CURVATURE),
-        (site.is_off(0.5 * jnp.sum(slopes**2) + gain, step, scale), Finding.SLOPE),
+        (candidate.is_off(0.5 * jnp.sum(slopes**2) + gain, step, scale), Finding.SLOPE),
     ]
     matrix = _gram(jnp.where(flat[:, None], 0, rows))
     along_flat = jnp.sum(jnp.where(flat[:, None], rows, 0) ** 2, axis=0)
@@ -146,9 +162,9 @@ def _split(basis: Array, signs: Array, again: Array, most_noise: Array) -> tuple
     return jnp.matmul(vectors.T, shrink[:, None] * basis, precision="highest"), flat, negative
 
 
-def _gain_from_bounds(site: Site, size: Array) -> tuple[Array, Array]:
+def _gain_from_bounds(candidate: Candidate, size: Array) -> tuple[Array, Array]:
     """Return what moving the loose variables off their bounds would gain, and whether f curves down there."""
-    oracle, point = site.oracle, site.point
+    oracle, point = candidate.oracle, candidate.point
     if oracle.box is None:
         return jnp.zeros_like(point.value), jnp.bool_(False)
     if oracle.linearize is not None:
@@ -160,6 +176,6 @@ def _gain_from_bounds(site: Site, size: Array) -> tuple[Array, Array]:
             return vec.dot(axis, vec.finite_part(oracle.difference(point, axis, length, loose)))
 
         axes = jnp.eye(size.size, dtype=size.dtype)
-        curvatures = lax.map(lambda each: along(*each), (axes, size, site.loose))
-    gains = jnp.where(site.loose & (point.grad != 0), 0.5 * point.grad**2 / abs(curvatures), 0)
-    return jnp.sum(gains), jnp.any(site.loose & (curvatures < 0))
+        curvatures = lax.map(lambda each: along(*each), (axes, size, candidate.loose))
+    gains = jnp.where(candidate.loose & (point.grad != 0), 0.5 * point.grad**2 / abs(curvatures), 0)
+    return jnp.sum(gains), jnp.any(candidate.loose & (curvatures < 0))

@@ -41,11 +41,15 @@ class KrylovHessian(NamedTuple):
     def whiten(self, grad: Vector) -> Vector:
         return self.scale * grad
 
+    def newton_step(self, grad: Vector) -> Vector:
+        """It holds only for the gradient with which H was measured."""
+        return self.step
+
     def resolved_gain(self, grad: Vector, eps: float) -> Array:
         return self.steepest_gain
 
 
-def blank(x: Vector, no: Array, keeps_matrix: bool) -> KrylovHessian:
+def blank(x: Vector, no: Array) -> KrylovHessian:
     return KrylovHessian(x, no, no, x, x, x, x, jnp.zeros((), x.dtype), jnp.int32(0))
 
 

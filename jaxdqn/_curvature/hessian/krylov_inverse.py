@@ -10,20 +10,20 @@ from ..._arrays import vector as vec
 from ..._arrays.control import first_of
 from ..._base.protocol import Point
 from . import krylov
+from .candidate import LEAST_PART, MOST_CHANGE, MOST_NOISE, Candidate, Finding, Inverse
 from .linear_solve import conjugate_gradients
-from .oracle import Product, restrict
-from .site import LEAST_PART, MOST_CHANGE, MOST_NOISE, Finding, Inverse, Site
+from .oracle import Product, restrict, restrict_product
 
 _PRODUCTS = 2000  # to look for a way down
 _MOST_STEPS = 20_000  # for one column
 
 
-def invert(site: Site, picked: Array) -> Inverse:
+def invert(candidate: Candidate, picked: Array) -> Inverse:
     """`picked` holds the variables' indices."""
-    solver, finding = _solver(site)
+    solver, finding = _solver(candidate)
 
     def column(index: Array) -> tuple[Array, Array, Array]:
-        axis = (jnp.arange(site.free.size) == index).astype(site.point.x.dtype)
+        axis = (jnp.arange(candidate.free.size) == index).astype(candidate.point.x.dtype)
         solution, holds, converged = solver(axis)
         return solution[picked], ~holds, holds & ~converged
 
@@ -34,17 +34,17 @@ def invert(site: Site, picked: Array) -> Inverse:
     return Inverse(0.5 * matrix + 0.5 * matrix.T, undetermined, finding)
 
 
-def solve(site: Site, vector: Array) -> Array:
+def solve(candidate: Candidate, vector: Array) -> Array:
     """Return H⁻¹·vector, or NaN."""
-    solution, holds, converged = _solver(site)[0](vector)
+    solution, holds, converged = _solver(candidate)[0](vector)
     return jnp.where(holds & converged, solution, jnp.nan)
 
 
-def _solver(site: Site) -> tuple[Callable[[Array], tuple[Array, Array, Array]], Array]:
+def _solver(candidate: Candidate) -> tuple[Callable[[Array], tuple[Array, Array, Array]], Array]:
     """Return a finding, and a function of b: v = H⁻¹b, whether f curves along v, and whether v converged."""
-    point, moving = site.point, site.free | site.loose
+    point, moving = candidate.point, candidate.free | candidate.loose
     point = point._replace(grad=restrict(point.grad, moving))
-    hessian = _measure(site._replace(point=point), moving)
+    hessian = _measure(candidate._replace(point=point), moving)
     scale = hessian.scale
 
     # In a flat direction the Newton step is all noise, so a step of steepest descent stands in for it.
@@ -53,8 +53,10 @@ def _solver(site: Site) -> tuple[Callable[[Array], tuple[Array, Array, Array]], 
     step = jnp.where(hessian.definite, hessian.step, steepest)
     decrement = jnp.nan_to_num(-0.5 * vec.dot(step, point.grad), nan=jnp.inf)
     # Just off a curve of minima, f curves down along it. A Newton step undoes that.
-    size, softest = site.sizes(scale), vec.finite_part(hessian.softest)
-    bend = vec.dot(softest, site._replace(free=moving).product(site.moved(hessian.step), size)(softest))
+    size, softest = candidate.sizes(scale), vec.finite_part(hessian.softest)
+    bend = vec.dot(
+        softest, candidate._replace(free=moving).product(candidate.moved(hessian.step), size)(softest)
+    )
     curves_down = hessian.indefinite & ~(abs(bend + 1) > MOST_CHANGE)
     rules = [
         (
@@ -62,16 +64,16 @@ def _solver(site: Site) -> tuple[Callable[[Array], tuple[Array, Array, Array]], 
             Finding.NONFINITE,
         ),
         (curves_down, Finding.NEGATIVE_CURVATURE),
-        (site.is_off(decrement, step, scale), Finding.SLOPE),
+        (candidate.is_off(decrement, step, scale), Finding.SLOPE),
     ]
     finding = first_of(rules, jnp.int32(Finding.MINIMUM))
-    product, ahead = site.product(point.x, size), site.product(site.moved(step), size)
+    product, ahead = candidate.product(point.x, size), candidate.product(candidate.moved(step), size)
 
     def solver(side: Array) -> tuple[Array, Array, Array]:
-        side = restrict(side, site.free)
+        side = restrict(side, candidate.free)
         factor = vec.reciprocal(vec.max_abs(scale * side))
         side, wanted = factor * side, finding == Finding.MINIMUM
-        end = conjugate_gradients(product, side, scale * scale, wanted, site.eps**0.75, _MOST_STEPS)
+        end = conjugate_gradients(product, side, scale * scale, wanted, candidate.eps**0.75, _MOST_STEPS)
         expected = vec.dot(side, end.solution)  # of vᵀHv
         here, there = (abs(vec.dot(end.solution, each(end.solution)) - expected) for each in (product, ahead))
         untouched = end.definite | (end.gain <= LEAST_PART**2 * expected)  # by any flat direction
@@ -81,8 +83,8 @@ def _solver(site: Site) -> tuple[Callable[[Array], tuple[Array, Array, Array]], 
     return solver, finding
 
 
-def _measure(site: Site, moving: Array) -> krylov.KrylovHessian:
-    whole = site.oracle
+def _measure(candidate: Candidate, moving: Array) -> krylov.KrylovHessian:
+    whole = candidate.oracle
 
     def evaluate(x: Array) -> Point:
         point = whole.evaluate(x)
@@ -90,10 +92,9 @@ def _measure(site: Site, moving: Array) -> krylov.KrylovHessian:
 
     def linearize(_: Array) -> Product:
         assert whole.linearize is not None
-        product = whole.linearize(site.point.x)
-        return lambda direction: restrict(product(restrict(direction, moving)), moving)
+        return restrict_product(whole.linearize(candidate.point.x), moving)
 
     oracle = dataclasses.replace(
         whole, evaluate=evaluate, linearize=whole.linearize and linearize, mask=moving
     )
-    return krylov.measure(oracle, site.point, site.sizes(), jnp.bool_(True), jnp.int32(_PRODUCTS))
+    return krylov.measure(oracle, candidate.point, candidate.sizes(), jnp.bool_(True), jnp.int32(_PRODUCTS))

@@ -1,6 +1,5 @@
 """Solve H·v = b from products with H. The answer is NaN unless H is safely positive definite."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,9 +9,8 @@ from jax import Array, lax
 from ..._arrays import vector as vec
 from ..._arrays.control import repeat_while, vary, varying_axes
 from ..._arrays.vector import Vector
-from .oracle import restrict
-
-Product = Callable[[Vector], Vector]
+from .dense import inverse_factor
+from .oracle import Product, restrict
 
 MOST_COLUMNS = 64  # up to here the solve takes a product for each variable, and factorises
 
@@ -77,17 +75,14 @@ def _cholesky(
         hessian = jnp.where(mask[:, None] & mask[None], hessian, jnp.eye(b.size, dtype=b.dtype))
     scale = lax.rsqrt(jnp.diagonal(hessian))  # so that the test for rank ignores the units of x
     hessian = scale[:, None] * hessian * scale[None]
-    factor = jnp.linalg.cholesky(hessian)
-    solution = scale * jax.scipy.linalg.cho_solve((factor, True), scale * b)
+    basis = inverse_factor(0.5 * hessian + 0.5 * hessian.T)
+    solution = scale * vec.combine(vec.project(basis, scale * b), basis)
     error = 0 if exact else 10 * vec.max_abs(hessian - hessian.T)
-    return solution, jnp.all(jnp.diagonal(factor) ** 2 > tolerance + error)
+    return solution, jnp.all(jnp.diagonal(basis) ** -2 > tolerance + error)
 
 
 def _generic_like(vector: Vector, inverse_diagonal: Vector) -> Vector:
-    def noise(part: Array) -> Array:
-        return jnp.zeros_like(part) + jax.random.normal(jax.random.key(0), part.shape, part.dtype)
-
-    generic = jax.tree.map(noise, vector) * vec.rsqrt(inverse_diagonal)
+    generic = vec.pseudo_random(vector, 0) * vec.rsqrt(inverse_diagonal)
     return generic * vec.reciprocal(vec.max_abs(generic))
 
 

@@ -17,6 +17,7 @@ from ..._base.protocol import Point
 Product = Callable[[Vector], Vector]
 Loop = TypeVar("Loop", bound=Any)
 
+MARGIN = 16  # on each estimate of rounding or noise
 _MOST_EXTENT = 1e4  # times a variable's size, since one on a plateau would get any extent at all
 
 
@@ -100,6 +101,11 @@ def resolution(eps: float) -> float:
 
 def restrict(vector: Vector, mask: Vector | None) -> Vector:
     return vector if mask is None else vec.where(mask, vector, 0)
+
+
+def restrict_product(product: Product, mask: Vector) -> Product:
+    """Return the product with the block of H that the mask leaves free."""
+    return lambda direction: restrict(product(restrict(direction, mask)), mask)
 
 
 def beside(point: Point, size: Vector, eps: float) -> Vector:

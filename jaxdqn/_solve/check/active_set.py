@@ -6,7 +6,7 @@ within the box, by the primal-dual active-set method (Hintermüller, Ito and Kun
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,11 @@ from ..._arrays.vector import Vector
 from ..._base.protocol import Point
 from ..._curvature.hessian import dense, krylov
 from ..._curvature.hessian.dense import LARGEST_DENSE, DenseHessian
-from ..._curvature.hessian.oracle import Oracle, beside, extent, restrict
+from ..._curvature.hessian.oracle import MARGIN, Oracle, beside, extent, restrict
 from .check import measure
 from .face import Face, seen_on
 from .request import CheckRequest
-from .stages import MARGIN, Hessian
+from .stages import Hessian
 
 # These rounds change every variable that asks for it. Then one changes at a time, which cannot cycle.
 _JOINT_ROUNDS = 5
@@ -48,7 +48,7 @@ class ActiveSet(NamedTuple):
     products: Array
 
 
-class Curvature(NamedTuple):
+class HessianProducts(NamedTuple):
     """Products with the whole Hessian at one point."""
 
     oracle: Oracle
@@ -57,7 +57,7 @@ class Curvature(NamedTuple):
     fixed_products: int | None  # what H cost, if it is held as a matrix
 
     @classmethod
-    def at(cls, oracle: Oracle, point: Point, size: Vector) -> "Curvature":
+    def at(cls, oracle: Oracle, point: Point, size: Vector) -> "HessianProducts":
         if oracle.linearize is None:
             return cls(oracle, point, size, None)
         assert oracle.box is not None
@@ -95,7 +95,7 @@ def _image(image: Vector, wanted: Array) -> tuple[Vector, Array]:
     return vec.where(wanted, vec.finite_part(image), 0), wanted.astype(jnp.int32)
 
 
-def find(curvature: Curvature, request: CheckRequest, box: Box, firm: Vector) -> ActiveSet:
+def find(curvature: HessianProducts, request: CheckRequest, box: Box, firm: Vector) -> ActiveSet:
     """The `firm` variables stay where they are."""
     oracle, point, size, fixed_products = curvature
     wanted, mix = _rounding_of_x(request, firm, oracle.cost)
@@ -132,7 +132,7 @@ def _begin(
     x, grad, no = request.point.x, request.point.grad, jnp.zeros_like(wanted)
     noise = _WEAK * eps * abs(rounding)
     free = ~(firm | (box.holds(x, grad) & (abs(grad) > noise)))
-    blank: Any = (dense if vec.size(x) <= LARGEST_DENSE else krylov).blank(x, no, keeps_matrix=True)
+    blank = dense.blank(x, no, keeps_matrix=True) if vec.size(x) <= LARGEST_DENSE else krylov.blank(x, no)
     step, none = vec.full_like(x, 0), jnp.zeros_like(spent)
     return ActiveSet(
         wanted, none, free, x, free, x, step > 0, step, blank, vec.full_like(x, 1), noise, no, no, spent
@@ -159,8 +159,7 @@ def _pulled(face: Face, point: Point, pull: Vector) -> Point:
 
 @jax.jit
 def _step(hessian: Hessian, grad: Vector, landing: Vector, free: Vector) -> Vector:
-    newton = hessian.newton_step(grad) if isinstance(hessian, DenseHessian) else hessian.step
-    return vec.where(free, newton, landing)
+    return vec.where(free, hessian.newton_step(grad), landing)
 
 
 @functools.partial(jax.jit, static_argnames="eps")

@@ -11,10 +11,11 @@ from ..._arrays.control import first_of
 from ..._arrays.vector import Vector
 from ..._curvature.hessian import dense, krylov
 from ..._curvature.hessian.dense import LARGEST_DENSE, DenseHessian
-from ..._curvature.hessian.oracle import Oracle, is_positive
+from ..._curvature.hessian.oracle import MARGIN, Oracle, is_positive
+from ..rounding import relative_noise
 from .request import CheckRequest, CheckResult
 from .schedule import MOST_FAILURES, Pause
-from .stages import DONE, MARGIN, Hessian, Setting, Trials
+from .stages import DONE, Hessian, Setting, Trials
 from .trials import run_trials
 
 _PATIENCE = 8  # checks for which a fall that only the slopes show keeps a solve going
@@ -66,7 +67,7 @@ def _may_gain_more(setting: Setting, trials: Trials, eps: float) -> Array:
 def _made_headway(setting: Setting, trials: Trials, eps: float) -> Array:
     request, value, n = setting.request, trials.point.value, vec.size(setting.size)
     curved = setting.hessian.definite & (n <= LARGEST_DENSE)
-    share = eps ** (2 / 3) + jnp.where(curved, 0, request.schedule.spent_share(n))
+    share = relative_noise(eps) + jnp.where(curved, 0, request.schedule.spent_share(n))
     return trials.jumped | (request.point.value - value > share * abs(value) + trials.noise)
 
 
@@ -86,7 +87,7 @@ def conclude(
     request, hessian, n = setting.request, setting.hessian, vec.size(setting.size)
     old, before, after = request.schedule, request.point.value, trials.point.value
     gained = trials.gained | trials.jumped
-    fell = (gained & (after < old.lowest)) | (old.lowest - before > eps ** (2 / 3) * abs(after))
+    fell = (gained & (after < old.lowest)) | (old.lowest - before > relative_noise(eps) * abs(after))
     failures = jnp.where(fell, 0, old.failures + (request.pause >= Pause.SETTLED))
     exhausted, advancing = failures >= MOST_FAILURES, _is_advancing(setting, trials, eps)
     stuck = request.may_end_flat(n) & ~advancing & (exhausted | ~_made_headway(setting, trials, eps))

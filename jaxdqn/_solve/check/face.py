@@ -10,7 +10,7 @@ from ..._arrays import vector as vec
 from ..._arrays.box import Box
 from ..._arrays.vector import Vector
 from ..._base.protocol import Point
-from ..._curvature.hessian.oracle import Oracle, Product, restrict
+from ..._curvature.hessian.oracle import Oracle, Product, restrict, restrict_product
 
 
 class Face(NamedTuple):
@@ -39,8 +39,7 @@ class Face(NamedTuple):
 
         def linearize(offset: Vector) -> Product:
             assert whole.linearize is not None
-            product = whole.linearize(_completed(self, offset))
-            return lambda direction: restrict(product(restrict(direction, self.free)), self.free)
+            return restrict_product(whole.linearize(_completed(self, offset)), self.free)
 
         mask, box = _mask_and_box(self)
         exact = whole.linearize and linearize

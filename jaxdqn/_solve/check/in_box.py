@@ -12,13 +12,13 @@ from ..._arrays import vector as vec
 from ..._arrays.box import Box
 from ..._arrays.vector import Vector
 from ..._curvature.hessian.dense import DenseHessian
-from ..._curvature.hessian.oracle import Oracle, extent, restrict
+from ..._curvature.hessian.oracle import MARGIN, Oracle, extent, restrict
 from . import active_set
-from .active_set import ActiveSet, Curvature
+from .active_set import ActiveSet, HessianProducts
 from .check import conclude
 from .face import Face, seen_on
 from .request import CheckRequest, CheckResult
-from .stages import MARGIN, OnFace, Setting, Trials
+from .stages import OnFace, Setting, Trials
 from .trials import run_trials
 
 
@@ -30,7 +30,7 @@ class Region(NamedTuple):
 def check_in_box(oracle: Oracle, request: CheckRequest, region: Region) -> CheckResult:
     box, firm, size = _prepare(request, region, oracle.eps)
     oracle = dataclasses.replace(oracle, box=box)
-    curvature = Curvature.at(oracle, request.point, size)
+    curvature = HessianProducts.at(oracle, request.point, size)
     found = active_set.find(curvature, request, box, firm)
 
     face, products = Face(found.free, found.target, request.point.x, box), found.products

@@ -11,7 +11,8 @@ from ..._arrays.vector import Vector
 from ..._base.protocol import Point
 from ..._curvature.hessian.dense import DenseHessian
 from ..._curvature.hessian.krylov import KrylovHessian
-from ..._curvature.hessian.oracle import restrict
+from ..._curvature.hessian.oracle import MARGIN, restrict
+from ..rounding import relative_noise
 from .request import CheckRequest
 
 Hessian = DenseHessian | KrylovHessian
@@ -25,7 +26,6 @@ Hessian = DenseHessian | KrylovHessian
     DONE,
 ) = range(6)
 
-MARGIN = 16  # on each estimate of rounding or noise
 FIRST_EXPLORED = 2.0**-10  # of a variable's size
 _LAST_EXPLORED = 23  # the trial that goes 2¹² times that size
 _LAST_PROBE = 12
@@ -168,7 +168,7 @@ def _is_level(trials: Trials, request: CheckRequest, read: Reading, eps: float) 
     """The gradient resolves x far better than f does, so a step that it favours may raise f by rounding."""
     # f may be a small difference of terms as large as these.
     terms = trials.extent**2 + jnp.where(read.reach <= eps**0.25, abs(request.first_value), 0)
-    rounding = eps ** (2 / 3) * abs(trials.point.value) + request.seen_noise + MARGIN * eps * terms
+    rounding = relative_noise(eps) * abs(trials.point.value) + request.seen_noise + MARGIN * eps * terms
     downhill = read.before + read.after <= trials.resolution(eps) + 2 * (eps * trials.extent) ** 2
     no_higher = (read.rise <= rounding) & (read.trial.value <= request.first_value)
     return request.polishes & read.trial.finite & downhill & no_higher
@@ -209,7 +209,7 @@ def judge_descent(trials: Trials, setting: Setting, read: Reading, eps: float) -
 
 def judge_exploration(trials: Trials, setting: Setting, read: Reading, eps: float) -> Judgement:
     """Go out on both sides in turn, until f rises on both or falls on one."""
-    clear = eps ** (2 / 3) * abs(trials.point.value) + setting.request.seen_noise + trials.tolerance(eps)
+    clear = relative_noise(eps) * abs(trials.point.value) + setting.request.seen_noise + trials.tolerance(eps)
     take, rises = read.trial.finite & (read.rise < -clear), ~read.trial.finite | (read.rise > clear)
     second = trials.length < 0
     # A slope that f cannot show and that has not changed means that the variable's size was far too small.

@@ -16,14 +16,13 @@ from ..._arrays.control import first_of, select
 from ..._arrays.vector import Vector
 from ..._base.protocol import Point
 from ..._curvature.hessian.dense import DenseHessian
-from ..._curvature.hessian.oracle import Oracle, restrict
+from ..._curvature.hessian.oracle import MARGIN, Oracle, restrict
 from .stages import (
     DESCEND,
     DONE,
     EXPLORE,
     FIRST_EXPLORED,
     JUDGES,
-    MARGIN,
     NEWTON,
     ORIGIN,
     PROBE,
@@ -47,11 +46,9 @@ def run_trials(oracle: Oracle, setting: Setting, wanted: Array) -> Trials:
 
 
 def _newton(setting: Setting, point: Point, eps: float) -> tuple[Vector, Array, Array]:
-    """Return the step, its decrement and its remaining length. A Krylov step holds for one point only."""
+    """Return the step, its decrement and its remaining length."""
     hessian, face = setting.hessian, setting.face
-    if not isinstance(hessian, DenseHessian):
-        step = hessian.step
-    elif face is None:
+    if face is None or not isinstance(hessian, DenseHessian):
         step = hessian.newton_step(point.grad)
     else:
         left, whole = vec.max_abs_each(
@@ -196,9 +193,8 @@ def _tell(trials: Trials, setting: Setting, trial: Point, eps: float) -> Trials:
     for stage, other in enumerate(others, 1):
         judged = select(trials.stage == stage, other, judged)
 
-    if not isinstance(
-        setting.hessian, DenseHessian
-    ):  # the step is spent, and only a new solve finds the next
+    # A Krylov step is now spent, and only a new solve finds the next.
+    if not isinstance(setting.hessian, DenseHessian):
         newton, remaining = vec.full_like(newton, 0), jnp.zeros_like(remaining)
         decrement = jnp.where(trial.grad_max == 0, 0, trials.decrement)
     trials = judged.trials._replace(tried=trials.tried + 1, nfev=trials.nfev + 1)

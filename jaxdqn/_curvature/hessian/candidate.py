@@ -9,13 +9,12 @@ from ..._arrays import vector as vec
 from ..._arrays.vector import Vector
 from ..._base.protocol import Point
 from . import extrapolation
-from .oracle import Oracle, Product, restrict
+from .oracle import MARGIN, Oracle, Product, restrict
 
 MOST_DISTANCE = 0.1  # standard errors, from x to the minimum
 MOST_CHANGE = 0.3  # in a curvature, on the way there. Towards an asymptote or a flat minimum it is over half
 MOST_NOISE = 0.03  # in a curvature
 LEAST_PART = 0.3  # of its standard error, by which a flat direction must move a variable to count
-ROUNDING_MARGIN = 16
 
 
 class Finding(enum.IntEnum):
@@ -34,7 +33,7 @@ class Inverse(NamedTuple):
     finding: Array
 
 
-class Site(NamedTuple):
+class Candidate(NamedTuple):
     oracle: Oracle
     point: Point  # its x lies just inside any bound, where f″ exists
     free: Vector  # neither masked nor at a bound
@@ -70,7 +69,7 @@ class Site(NamedTuple):
     def moved(self, step: Vector, seed: int = 0) -> Vector:
         """Return x + step, and a few rounding errors on, which changes any curvature that rounding made."""
         x = self.point.x
-        step += ROUNDING_MARGIN * self.oracle.eps * x * vec.pseudo_random(x, seed)
+        step += MARGIN * self.oracle.eps * x * vec.pseudo_random(x, seed)
         moved = x + restrict(vec.finite_part(step), self.free)
         box = self.oracle.box
         return moved if box is None else self.further_inside(vec.where(box.touches(moved), x, moved))
@@ -80,13 +79,13 @@ class Site(NamedTuple):
         if (box := self.oracle.box) is None:
             return x
         inset = vec.where(x - box.lower < box.upper - x, x - box.lower, x - box.upper)
-        moved = x + ROUNDING_MARGIN * vec.finite_part(inset)
+        moved = x + MARGIN * vec.finite_part(inset)
         return vec.where(self.free | box.touches(moved), x, moved)
 
     def is_off(self, decrement: Array, step: Vector, scale: Vector) -> Array:
         """Whether a Newton step, which promises this fall in f, shows that x is not the minimum."""
         extent = vec.norm(restrict(self.point.x, self.free) / scale)
-        rounding = ROUNDING_MARGIN * (self.oracle.difference_eps * extent) ** 2
+        rounding = MARGIN * (self.oracle.difference_eps * extent) ** 2
         in_errors = 2 * decrement > MOST_DISTANCE**2 * self.scale + 2 * rounding
         # If `scale` does not suit f, only a step that dwarfs x can tell.
         dwarfs = (vec.norm(step / scale) > 2 * extent) & (decrement > 0.01 * abs(self.point.value))

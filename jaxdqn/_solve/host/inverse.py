@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.protocol import Point
-from .._curvature.hessian import dense_inverse, krylov_inverse
-from .._curvature.hessian.oracle import Oracle
-from .._curvature.hessian.site import Finding, Site
-from .._inputs import modes
-from .._inputs.host_objective import HostObjective
-from .covariance import as_covariance, site_at
+from ..._base.protocol import Point
+from ..._curvature.hessian import dense_inverse, krylov_inverse
+from ..._curvature.hessian.candidate import Candidate, Finding
+from ..._curvature.hessian.oracle import Oracle
+from ..._inputs import modes
+from ..._inputs.host_objective import HostObjective
+from ..covariance import as_covariance, candidate_at
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class HostInverse:
     value: float
 
     @contextlib.contextmanager
-    def _site(self) -> Iterator[Site]:
+    def _candidate(self) -> Iterator[Candidate]:
         objective, differences, jit = self.objective, self.objective.differences, modes.jit_is_disabled()
 
         def evaluate(x: Array) -> Point:
@@ -40,7 +40,7 @@ class HostInverse:
             gradient_eps = 0 if differences is None else differences.gradient_eps(eps)
             oracle = Oracle(evaluate, eps, gradient_eps, on_host=True, box=box)
             # The scale of f is unknown, so x passes for the minimum if it is near by the size of f.
-            yield site_at(oracle, jnp.asarray(self.x), jnp.asarray(max(1, abs(self.value))))
+            yield candidate_at(oracle, jnp.asarray(self.x), jnp.asarray(max(1, abs(self.value))))
             # This comes last, since SciPy answers a repeated x from its cache.
             value = float(evaluate(jnp.asarray(self.x)).value)
         if abs(value - self.value) > eps**0.5 * abs(self.value) + eps**2:
@@ -50,11 +50,13 @@ class HostInverse:
             )
 
     def matrix(self) -> tuple[np.ndarray, Finding]:
-        with self._site() as site:
-            matrix, finding = as_covariance(site._replace(scale=jnp.ones(())), dense_inverse.invert(site))
+        with self._candidate() as candidate:
+            matrix, finding = as_covariance(
+                candidate._replace(scale=jnp.ones(())), dense_inverse.invert(candidate)
+            )
             return np.array(matrix), Finding(int(finding))
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
         """Return H⁻¹·vector in O(n) memory, or NaN."""
-        with self._site() as site:
-            return np.array(krylov_inverse.solve(site, jnp.asarray(vector, float)))
+        with self._candidate() as candidate:
+            return np.array(krylov_inverse.solve(candidate, jnp.asarray(vector, float)))

@@ -1,0 +1,1 @@
+"""A solve whose objective the host evaluates, as for SciPy."""
