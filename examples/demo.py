@@ -1,19 +1,20 @@
-"""A tour: one large solve, a fit with pytree parameters, and a batch of starts."""
+"""A tour: the paper's method, a likelihood with error bars, a batch of curves, and a network."""
 
 import time
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from sklearn.datasets import load_breast_cancer
 
 import jaxdqn
 
-jax.config.update("jax_enable_x64", True)
+Parameters = dict[str, jax.Array]
 
 
-def large_solve() -> None:
+def papers_method() -> None:
+    print("1. Perturbed Quadratic (Xie, Yao and Ma 2021), n = 10000, to ‖g‖₂ ≤ 1e-6 in float64")
     problem = jaxdqn.problems.perturbed_quadratic(10_000)
-    print("Perturbed Quadratic, n = 10000, to ‖g‖₂ ≤ 1e-6")
     for method in ("aadqn", "auto"):
         for _ in range(2):  # the first call compiles
             began = time.perf_counter()
@@ -23,31 +24,48 @@ def large_solve() -> None:
         print(f"  {method:6} success {success}, {counts}, {milliseconds:.1f} ms")
 
 
-def logistic_regression() -> None:
-    features, labels = load_breast_cancer(return_X_y=True)
-    features = (features - features.mean(axis=0)) / features.std(axis=0)
+def likelihood() -> None:
+    print("\n2. Logistic regression on raw breast-cancer data, in float32 with no settings")
+    data, names = load_breast_cancer(), ["mean area", "mean smoothness", "mean texture"]
+    columns = {name: data.data[:, list(data.feature_names).index(name)] for name in names}
 
-    def loss(params: dict[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        scores = features @ params["w"] + params["b"]
-        misfit = jnp.sum(jnp.logaddexp(0, scores) - labels * scores)
-        return misfit + 0.5 * jnp.sum(params["w"] ** 2), jnp.mean((scores > 0) == labels)
+    def minus_log_likelihood(p: Parameters) -> jax.Array:
+        scores = p["intercept"] + sum(p[name] * column for name, column in columns.items())
+        return jnp.sum(jnp.logaddexp(0, scores) - data.target * scores)
 
-    res = jaxdqn.minimize(loss, {"w": jnp.zeros(30), "b": 0.0}, has_aux=True)
-    print(f"\nLogistic regression on the breast-cancer data: training accuracy {res.aux:.1%}\n{res}")
+    res = jaxdqn.minimize(minus_log_likelihood, dict.fromkeys(["intercept", *names], 0.0))
+    print(res, jaxdqn.uncertainty(minus_log_likelihood, res.x), sep="\n")
 
 
-def batch_of_starts() -> None:
-    def himmelblau(x: jax.Array) -> jax.Array:
-        return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
+def batch_of_curves() -> None:
+    print("\n3. 4096 noisy decays, fitted at once")
+    rng, times = np.random.default_rng(0), np.linspace(0, 4, 32)
+    amplitudes, rates = rng.uniform(0.5, 3, (2, 4096, 1))
+    curves = amplitudes * np.exp(-rates * times) + 0.02 * rng.normal(size=(4096, 32))
 
-    starts = jax.random.uniform(jax.random.key(0), (500, 2), minval=-5, maxval=5)
-    res = jax.vmap(lambda x0: jaxdqn.minimize(himmelblau, x0))(starts)
-    print(f"\nHimmelblau's function from 500 starts, under vmap\n{res}")
-    for minimum, count in zip(*jnp.unique(res.x.round(4), axis=0, return_counts=True), strict=True):
-        print(f"  {count:3} starts end at ({minimum[0]:7.4f}, {minimum[1]:7.4f})")
+    def squares(p: Parameters, curve: jax.Array) -> jax.Array:
+        return jnp.sum((p["amplitude"] * jnp.exp(-p["rate"] * times) - curve) ** 2)
+
+    res = jaxdqn.minimize_batch(squares, {"amplitude": 1.0, "rate": 1.0}, (curves,), in_axes=(None, 0))
+    print(f"{res}\nmedian error of the rates: {np.median(abs(res.x['rate'] / rates[:, 0] - 1)):.1%}")
+
+
+def network() -> None:
+    print("\n4. A tanh network of 48 weights fitted to sin 2t, with 500 evaluations")
+    t = np.linspace(-3, 3, 200)
+
+    def loss(w: jax.Array) -> jax.Array:
+        return jnp.mean((jnp.tanh(t[:, None] * w[0] + w[1]) @ w[2] - np.sin(2 * t)) ** 2)
+
+    start = np.random.default_rng(0).normal(size=(3, 16))
+    for method in ("diagonal-lbfgs", "broyden"):
+        res = jaxdqn.minimize(loss, start, method=method, gtol=0, maxfev=500)
+        print(f"  {method:14} loss {res.fun:.1e}")
 
 
 if __name__ == "__main__":
-    large_solve()
-    logistic_regression()
-    batch_of_starts()
+    with jax.enable_x64(True):
+        papers_method()
+    likelihood()
+    batch_of_curves()
+    network()

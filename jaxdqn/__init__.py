@@ -23,6 +23,8 @@ _pickles.register_earlier_modules()
 if TYPE_CHECKING:
     from . import transforms
 
+__version__ = "0.2.0"
+
 __all__ = [
     "AADQN",
     "BFGS",
@@ -47,6 +49,10 @@ __all__ = [
     "transforms",
     "uncertainty",
 ]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *(name for name in globals() if name.startswith("_"))]
 
 
 def __getattr__(name: str) -> Any:

@@ -10,8 +10,10 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 ROOT = Path(__file__).parent.parent
+STORED = ROOT / "tests/stored"
 METHODS = ["bfgs", "broyden", "diagonal-lbfgs", "aadqn", "dqn", "supermemory"]
 
 
@@ -57,6 +59,20 @@ watched.defjvp(lambda see, primals, tangents: (watched(*primals, see), *tangents
 
 def close(actual, expected, tolerance):
     np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=tolerance)
+
+
+def train(optimiser, params, state, steps, loss=rosenbrock):
+    for _ in range(steps):
+        value, grad = jax.value_and_grad(loss)(params)
+        updates, state = optimiser.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+        params = optax.apply_updates(params, updates)
+    return params, state
+
+
+def filled(blank, stored):
+    keys = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(blank)]
+    assert stored.keys() == set(keys)
+    return jax.tree.structure(blank).unflatten([stored[key] for key in keys])
 
 
 def environment(**settings):

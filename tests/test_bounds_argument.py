@@ -54,6 +54,11 @@ def test_two_variables_in_doubt(bounds):
         minimize_batch(bowl, np.zeros((5, 2)), bounds=bounds)
 
 
+def test_both_forms_that_the_error_advises_work():
+    for x0 in (np.zeros(2), [0, 0], (0.0, 0.0)):
+        assert box_read(x0, ([0, 1], [2, 3])) == box_read(x0, [(0, 2), (1, 3)]) == [[0, 1], [2, 3]]
+
+
 def test_a_tuple_of_two_numbers_takes_sides_that_cannot_be_pairs():
     assert box_read((0.0, 0.0), ((0, 0), (1, 1))) == [[0, 0], [1, 1]]
     with pytest.raises(ValueError, match="bounds for two variables"):

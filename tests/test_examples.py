@@ -9,7 +9,8 @@ import jax
 import numpy as np
 import pytest
 import scipy.optimize
-from sklearn.datasets import load_diabetes
+import statsmodels.api as sm
+from sklearn.datasets import load_breast_cancer, load_diabetes
 from support import ROOT, run_python
 
 import jaxdqn
@@ -61,8 +62,13 @@ def test_example(name, tmp_path, monkeypatch, capsys):
 
 def test_demo():
     printed = run_python("examples/demo.py")
-    assert printed.count("success True") == 2 and "True (CONVERGED)" in printed
-    assert "success: 500 of 500" in printed and printed.count("starts end at") == 4
+    assert printed.count("success True") == 2 and "4096 of 4096, 4096 isolated" in printed
+    data = load_breast_cancer()
+    truth = sm.Logit(data.target, sm.add_constant(data.data[:, [3, 4, 1]])).fit(disp=False)
+    table = re.findall(r"^  (?:intercept|mean \w+) +(\S+) +(\S+)$", printed, re.MULTILINE)
+    np.testing.assert_allclose(np.array(table, float), np.c_[truth.params, truth.bse], rtol=5e-3)
+    limited, dense = map(float, re.findall(r"loss (\S+)", printed))
+    assert dense < 0.1 * limited
 
 
 @pytest.mark.slow(unless="README|methods|training|derivatives|statuses|migrating")

@@ -1,5 +1,7 @@
 """What `minimize` accepts, what it refuses, and what it hands back."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -277,3 +279,7 @@ def test_printing():
     assert "2 of 3, 2 isolated" in repr(many) and "1 of 3: x0 is not finite" in many.message
     assert len(repr(many).splitlines()) < 10
     assert "Result(" in repr(jax.eval_shape(lambda: one))
+    small = dataclasses.replace(one, x={"peak": (np.float32(2.5), np.arange(2.0)), "w": np.eye(2)})
+    lines = [line.strip() for line in repr(small).splitlines()[-3:]]
+    assert lines == ["x: peak[0] = 2.5", "peak[1] = [0. 1.]", "w = float64 array of shape (2, 2)"]
+    assert "list of 9 arrays, 18 entries" in repr(dataclasses.replace(one, x=[one.x] * 9))

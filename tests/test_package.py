@@ -4,6 +4,8 @@ import ast
 import dataclasses
 import enum
 import inspect
+import re
+import tomllib
 import zipfile
 
 from support import ROOT, run_python
@@ -33,6 +35,16 @@ def describe(name, item):
 
 def test_exported_names_and_signatures():
     assert list(describe("jaxdqn", jaxdqn)) == (ROOT / "tests/api.txt").read_text().splitlines()
+
+
+def test_completion_offers_the_exports_alone():
+    assert {name for name in dir(jaxdqn) if not name.startswith("_")} == set(jaxdqn.__all__)
+
+
+def test_the_version_is_the_same_everywhere():
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"]
+    newest = re.search("^## (.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.MULTILINE)[1]
+    assert jaxdqn.__version__ == declared == newest
 
 
 LAYERS = [

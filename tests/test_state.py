@@ -1,20 +1,15 @@
-import pickle
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import orbax.checkpoint as ocp
 import pytest
-from support import METHODS, bowl, close, rosenbrock, run_python, unless_default
+from support import METHODS, STORED, bowl, close, filled, rosenbrock, run_python, train, unless_default
 
 import jaxdqn
 from jaxdqn import linesearch as ls
 from jaxdqn import minimize, transforms
 
 X0 = np.array([-1.2, 1, 0.5, -0.3])
-STORED = Path(__file__).parent / "stored"
 
 # Between them these hold every field that a state can have.
 CONFIGURATIONS = {
@@ -126,14 +121,6 @@ def test_a_state_that_does_not_fit_is_refused():
             minimize(bowl, x0, method=method, state=given)
 
 
-def train(optimiser, params, state, steps, loss=rosenbrock):
-    for _ in range(steps):
-        value, grad = jax.value_and_grad(loss)(params)
-        updates, state = optimiser.update(grad, state, params, value=value, grad=grad, value_fn=loss)
-        params = optax.apply_updates(params, updates)
-    return params, state
-
-
 def test_an_optax_state_holds_no_search_between_updates():
     """So it may go on with another rule that keeps the same arrays."""
     wolfe, goldstein = (transforms.diagonal_lbfgs(linesearch=rule) for rule in (ls.Wolfe(), ls.Goldstein()))
@@ -141,12 +128,6 @@ def test_an_optax_state_holds_no_search_between_updates():
     spoilt = {key: 0 * array + 7 if "search" in key else array for key, array in state.solver.items()}
     ends = [train(goldstein, params, each, 1)[0] for each in (state, state._replace(solver=spoilt))]
     assert (ends[0] == ends[1]).all() and rosenbrock(ends[0]) < rosenbrock(params)
-
-
-def filled(blank, stored):
-    keys = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(blank)]
-    assert stored.keys() == set(keys)
-    return jax.tree.structure(blank).unflatten([stored[key] for key in keys])
 
 
 @pytest.mark.parametrize("name", OPTIMISERS)
@@ -185,15 +166,3 @@ def test_stored_states_with_large_leaves_kept_apart():
     optimiser = transforms.diagonal_lbfgs(memory_size=2)
     state = filled(optimiser.init(params), stored)
     close(train(optimiser, params, state, 5, in_parts)[0][0], expected, 1e-6)
-
-
-def test_what_the_first_release_pickled_opens():
-    stored = pickle.loads((STORED / "format_1.pickle").read_bytes())
-    for name in ("diagonal_lbfgs", "dqn"):
-        expected = np.load(STORED / f"format_1_optax_{name}.npz")["x_after_5_more"]
-        close(train(OPTIMISERS[name], *stored[name], 5)[0], expected, 1e-6)
-    res, (status, *methods) = stored["result"], stored["options"]
-    assert res.status == status and "MAXITER" in repr(res) and res.history.fun[-1] == res.fun
-    assert stored["multistart"].index == 0 and methods[0] == jaxdqn.AADQN()
-    rest = minimize(rosenbrock, res.x, maxiter=5, state=res.state)
-    close(rest.x, np.load(STORED / "format_1_bfgs.npz")["x_after_5_more"], 1e-6)

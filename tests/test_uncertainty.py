@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 from support import close, compilations
 
 from benchmarks import regressions
-from jaxdqn import minimize_batch, plot, scipy_method, uncertainty
+from jaxdqn import Result, minimize_batch, plot, scipy_method, uncertainty
 
 RNG, INF = np.random.default_rng(0), np.inf
 T = np.linspace(0, 2, 20, dtype="float32")
@@ -302,6 +302,7 @@ def test_a_long_table_is_shortened():
         ({"of": np.ones(3, bool)}, r"of must.*\(2,\)"),
         ({"of": False}, "of must be True"),
         ({"x": np.zeros(2, complex)}, "x must be real"),
+        ({"x": Result(x=0.0, fun=0.0, jac=0.0, aux=None, status=0, nit=0, nfev=1)}, r"Pass res\.x"),
         ({"bounds": (1, 0)}, "bounds"),
     ],
 )

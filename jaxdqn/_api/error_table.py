@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.paths import path_name
 from .._base.validation import is_readable
 from .._curvature.hessian.candidate import MOST_DISTANCE, Finding
 
@@ -114,14 +115,6 @@ def names(found: Uncertainty, rows: Any) -> list[str]:
 
     def name(entry: int) -> str:
         leaf = bisect.bisect_right(starts, entry) - 1
-        keys = (
-            str(key) if hasattr(key, "idx") else "." + jax.tree_util.keystr((key,), simple=True)
-            for key in paths[leaf]
-        )
-        index = (
-            ", ".join(map(str, np.unravel_index(entry - starts[leaf], shapes[leaf]))) if shapes[leaf] else ""
-        )
-        path = "".join(keys) + f"[{index}]" * bool(index)
-        return path[1:] if path.startswith(".") else "x" + path
+        return path_name(paths[leaf], np.unravel_index(entry - starts[leaf], shapes[leaf]))
 
     return [name(row if found._picked is None else found._picked[row]) for row in rows]

@@ -17,6 +17,7 @@ from .._inputs.request import Request, prepare
 from .._inputs.start import check_flag_shapes, flags_by_leaf
 from .._inputs.tracing.compiled import compiled
 from .._solve.covariance import covariance_of
+from .._solve.result import Result
 from .._solve.task import Task
 from .error_table import Uncertainty
 
@@ -63,6 +64,8 @@ def uncertainty(
         >>> round(float(jaxdqn.uncertainty(minus_log_likelihood, 2.0).stderr), 5)
         0.5
     """
+    if isinstance(x, Result):
+        raise TypeError("x must be the solution itself. Pass res.x, not res")
     check_limit("scale", scale, 0)
     # A dense method keeps all the leaves in one vector.
     request = prepare(

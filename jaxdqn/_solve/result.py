@@ -8,10 +8,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._base.paths import path_name
 from .._base.status import Status, describe
 from .._base.validation import is_readable, is_traced
 from .._methods.options import METHOD_NAMES
 from .history import History
+
+_MOST_LEAVES = 8  # of x, to print one by one
 
 
 @jax.tree_util.register_dataclass
@@ -85,14 +88,13 @@ class Result:
             isolation = ", isolated" if self.isolated else ", not isolated"
         lines = {
             "success": decision + (isolation if self.isolated is not None and success.any() else ""),
-            "message": self.message.replace("\n", "\n" + " " * 11),
+            "message": self.message,
             **{key: _range(np.asarray(value)) for key, value in fields.items()},
-            "x": _brief(self.x),
+            "x": _brief(self.x, batched=status.ndim > 0),
             **_at_bounds(self.active),
         }
-        return "\n".join(
-            [name + _method_used(self._method), *(f"{key:>9}: {text}" for key, text in lines.items())]
-        )
+        rows = (f"{key:>9}: {text}".replace("\n", "\n" + " " * 11) for key, text in lines.items())
+        return "\n".join([name + _method_used(self._method), *rows])
 
 
 @jax.tree_util.register_dataclass
@@ -131,10 +133,17 @@ def _range(values: np.ndarray) -> str:
     return f"{known.min():.6g} to {known.max():.6g}, median {np.median(known):.6g}"
 
 
-def _brief(tree: Any) -> str:
-    leaves = [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "shape")]
-    if len(leaves) != 1 or leaves[0] is not tree:
-        return f"{type(tree).__name__} of {len(leaves)} arrays, {sum(leaf.size for leaf in leaves)} entries"
-    if tree.ndim > 1 or not is_readable(tree):
-        return f"{tree.dtype} array of shape {tree.shape}"
-    return np.array2string(np.asarray(tree), precision=6, threshold=6, edgeitems=2, max_line_width=200)
+def _brief(tree: Any, batched: bool) -> str:
+    leaves = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(tree) if hasattr(leaf, "shape")]
+    if leaves and leaves[0][1] is tree:
+        return _entries(tree)
+    if batched or len(leaves) > _MOST_LEAVES:
+        size = sum(leaf.size for _, leaf in leaves)
+        return f"{type(tree).__name__} of {len(leaves)} arrays, {size} entries"
+    return "\n".join(f"{path_name(path)} = {_entries(leaf)}" for path, leaf in leaves)
+
+
+def _entries(array: Any) -> str:
+    if array.ndim > 1 or not is_readable(array) or jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended):
+        return f"{array.dtype} array of shape {array.shape}"
+    return np.array2string(np.asarray(array), precision=6, threshold=6, edgeitems=2, max_line_width=200)
