@@ -180,6 +180,55 @@ def test_rounding_in_a_singular_matrix_does_not_pass_for_curvature():
     assert np.isinf(jax.vmap(lambda *data: uncertainty(fun, data[1], data))(design, centre).stderr).all()
 
 
+@pytest.mark.slow(unless="exact")
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize("form", ["exact", "differences"])
+def test_the_slight_curvature_beside_a_curve_of_minima_does_not_count(form):
+    def fun(x):
+        both = jax.value_and_grad(CASES["a product"][0])(x)
+        return both if form == "exact" else jax.lax.stop_gradient(both)
+
+    rng = np.random.default_rng(0)
+    along, off = (
+        rng.uniform(0.2, 3, 10_000),
+        rng.choice([-1, 1], 10_000) * 10 ** rng.uniform(-6.5, -3, 10_000),
+    )
+    x = np.c_[along * (1 + off), SLOPE / along, np.full_like(along, OFFSET)]
+    errors = jax.vmap(lambda x: uncertainty(fun, x, jac=True).stderr)(x)
+    np.testing.assert_allclose(errors, np.broadcast_to([INF, INF, ERRORS[1]], x.shape), 1e-2)
+
+
+@pytest.mark.slow
+def test_a_redundant_common_factor_spoils_no_other_error(dtype):
+    """The flat direction is x itself, so it turns as x moves, and a Newton step along it doubles x."""
+
+    def model(p):
+        return (p[0] + 2 * p[1] * T) / (p[2] + 4 * p[3] * T**2) + p[4] * jnp.sin(6 * T)
+
+    def fun(p, observed):
+        return 0.5 * jnp.sum((model(p) - observed) ** 2)
+
+    rng = np.random.default_rng(0)
+    truth = rng.uniform(0.6, 1.5, (2000, 5))
+    x = truth * (1 + 1e-5 * rng.normal(size=truth.shape))
+    errors = jax.vmap(lambda p, y: uncertainty(fun, p, (y,)).stderr)(x, jax.vmap(model)(truth))
+    slopes = np.asarray(jax.vmap(jax.jacfwd(model))(truth), float)[..., 1:]  # p₀ fixes the factor
+    expected = np.linalg.inv(slopes.mT @ slopes)[:, -1, -1] ** 0.5
+    assert np.isinf(errors[:, :4]).all()
+    np.testing.assert_allclose(errors[:, 4], expected, 1e-2)
+
+
+@pytest.mark.slow
+def test_separable_classes_get_no_finite_errors_where_the_loss_underflows(dtype):
+    def fun(p, t):
+        return jnp.sum(jnp.logaddexp(0, -jnp.sign(t) * (p[0] + p[1] * t)))
+
+    t = np.random.default_rng(0).normal(size=(200, 30))
+    res = minimize_batch(fun, np.zeros(2), (t,), in_axes=(None, 0), lanes=1)
+    errors = jax.vmap(lambda p, t: uncertainty(fun, p, (t,)).stderr)(res.x, t)
+    assert not np.isfinite(errors).any() and np.isinf(errors).mean() > 0.8
+
+
 @pytest.mark.usefixtures("float32")
 def test_a_rate_is_undetermined_once_its_amplitude_is_held_at_zero():
     def fun(p, observed):
@@ -237,6 +286,15 @@ def test_of_accounts_for_the_others_and_a_mask_leaves_them_out():
     close(masked.covariance[::3, ::3], np.linalg.inv(MATRIX[::3, ::3]), 1e-12)
     assert not masked.covariance[1:3].any() and not masked.stderr["layer"]["w"].any()
     close(masked.correlation[1], [0, 1, 0, 0], 0)
+
+
+@pytest.mark.slow(unless="^3$")
+@pytest.mark.parametrize("size", [3, 600])
+def test_of_in_a_batch(size):
+    def errors(weight):
+        return uncertainty(lambda x: 0.5 * weight * x @ x, jnp.zeros(size), of=np.arange(size) < 2).covariance
+
+    close(jax.jit(jax.vmap(errors))(jnp.array([1.0, 4])), [np.eye(2), np.eye(2) / 4], 1e-9)
 
 
 @pytest.mark.parametrize("form", ["exact", "differences", "products"])

@@ -178,6 +178,11 @@ def max_abs(vector: Vector) -> Array:
     return max_abs_each(vector)[0]
 
 
+def smallest_normal(eps: float) -> float:
+    """Return where an objective of this precision underflows."""
+    return float(jnp.finfo("float64" if eps < 1e-10 else "float32").tiny)
+
+
 def reciprocal(magnitude: Array) -> Array:
     """Return about 1/magnitude, finite and never flushed to zero, as a factor for rescaling."""
     tiny = 4 * float(jnp.finfo(magnitude.dtype).tiny)

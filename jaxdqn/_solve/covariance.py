@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._arrays import vector as vec
@@ -45,15 +46,22 @@ def as_covariance(candidate: Candidate, inverse: Inverse, picked: Any = slice(No
     finding = jnp.where(
         (candidate.scale >= 0) & (candidate.scale < jnp.inf), finding, int(Finding.INVALID_SCALE)
     )
+    undetermined |= _is_underflow(jnp.diagonal(matrix), candidate.point.x[picked], candidate.oracle.eps)
     unknown = jnp.where(jnp.eye(len(matrix), dtype=bool), jnp.inf, jnp.nan)
     matrix = jnp.where(undetermined[:, None] | undetermined[None], unknown, candidate.scale * matrix)
     matrix = jnp.where(free[:, None] & free[None], matrix, 0)
     return jnp.where(finding == Finding.MINIMUM, matrix, jnp.nan), finding
 
 
+def _is_underflow(variances: Array, x: Array, eps: float) -> Array:
+    """A solve follows an asymptote until the slope underflows. The curvature left there then seems steady."""
+    return (variances > eps / vec.smallest_normal(eps)) & (abs(x) < eps * jnp.sqrt(variances))
+
+
 def covariance_of(task: Task, problem: ProblemData, picked: tuple[int, ...] | None) -> tuple[Array, Array]:
     """`problem.extra` is the scale."""
-    index: Any = slice(None) if picked is None else jnp.array(picked, jnp.int32)
+    # In NumPy, since the rule for `vmap` runs after this trace has ended.
+    index: Any = slice(None) if picked is None else np.array(picked, np.int32)
     is_dense = picked is None or task.layout.size <= LARGEST_PICKED_FROM_DENSE
 
     def measured(invert: Callable[[Candidate], Any], problem: ProblemData) -> tuple[Any, Any]:

@@ -66,10 +66,10 @@ class Candidate(NamedTuple):
 
         return lambda direction: vec.where(self.free, whole(restrict(direction, self.free)), direction)
 
-    def moved(self, step: Vector, seed: int = 0) -> Vector:
-        """Return x + step, and a few rounding errors on, which changes any curvature that rounding made."""
+    def moved(self, step: Vector, side: int = 1) -> Vector:
+        """Return x + step, a few rounding errors to one side. That changes a curvature due to rounding."""
         x = self.point.x
-        step += MARGIN * self.oracle.eps * x * vec.pseudo_random(x, seed)
+        step += side * MARGIN * self.oracle.eps * x * vec.pseudo_random(x, 0)
         moved = x + restrict(vec.finite_part(step), self.free)
         box = self.oracle.box
         return moved if box is None else self.further_inside(vec.where(box.touches(moved), x, moved))

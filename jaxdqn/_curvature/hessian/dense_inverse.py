@@ -5,6 +5,7 @@ along the directions that whiten it, which for a fit loses only half as many dig
 direction counts as flat unless its curvature comes out the same again, both here and one Newton step on.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ _MOST_ERROR = 2e-3  # the condition number times the noise in H, for one factor 
 _RESOLVED = 100  # times ε, for the root of the least scaled curvature that a second measurement can show
 _UNRESOLVED = 0.1  # ε over a scaled curvature, beyond which rounding H's entries hides it
 _FIT_NOISE = 10  # times ε over the root of a scaled curvature
+_SOFT = 300  # the inverse of a scaled curvature so slight that it may be due to x being off the minimum
 _LENGTHS = (1, 0.73, 0.59, 0.87)  # of the directions in the tests, so that each test rounds differently
 
 
@@ -103,10 +105,8 @@ def by_refinement(candidate: Candidate) -> Inverse:
     def beyond_noise(rows: Array) -> Array:
         """Return the slope along each row, less what rounding may have put there."""
         terms = vec.norm(restrict(x, candidate.free) / scale) + abs(candidate.point.value) ** 0.5
-        slopes, noise = (
-            vec.project(rows, grad),
-            candidate.oracle.difference_eps * terms * softness(rows) ** 0.5,
-        )
+        noise = candidate.oracle.difference_eps * terms * softness(rows) ** 0.5
+        slopes = vec.project(rows, grad)
         return jnp.sign(slopes) * jnp.maximum(abs(slopes) - MARGIN * noise, 0)
 
     second = vec.finite_part(whitened(x, first.hessian.basis))
@@ -116,16 +116,14 @@ def by_refinement(candidate: Candidate) -> Inverse:
     asymmetry = jnp.sum(jnp.matmul(0.5 * (second - second.T), vectors, precision="highest") ** 2, axis=0)
     least = candidate.eps if candidate.oracle.linearize is None else min(_RESOLVED * candidate.eps, 0.1) ** 2
     floor = jnp.maximum(least * softness(basis), asymmetry / MOST_NOISE**2)
-    signs = jnp.where(values < -floor, -1, jnp.ones_like(values))
     basis *= lax.rsqrt(jnp.maximum(abs(values), floor))[:, None]
+    basis, order = _unmixed(basis, scale, values > floor)
+    curved, signs = (abs(values) > floor)[order], jnp.where(values < -floor, -1, jnp.ones_like(values))[order]
 
-    slopes = jnp.where(softness(basis) > candidate.eps**-0.5, beyond_noise(basis), vec.project(basis, grad))
-    newton = -vec.combine(jnp.where(abs(values) > floor, signs * slopes, 0), basis)
-    points = jnp.stack(
-        [x, candidate.further_inside(x), candidate.moved(newton), candidate.moved(newton, seed=1)]
-    )
-    lengths = jnp.array(_LENGTHS, x.dtype)
-    again = lax.map(lambda each: whitened(each[0], each[1] * basis) / each[1] ** 2, (points, lengths))
+    noisy = softness(basis) > candidate.eps**-0.5
+    slopes = jnp.where(curved, signs * jnp.where(noisy, beyond_noise(basis), vec.project(basis, grad)), 0)
+
+    again = _measured_again(candidate, whitened, basis, signs, slopes, softness(basis) > _SOFT)
     # Only the Hessian of a fit resolves a curvature below ε, and does so with this little noise. Any other
     # would pass the usual limit now and then by chance.
     of_a_fit = jnp.clip(_FIT_NOISE * candidate.eps * softness(basis) ** 0.5, MOST_NOISE / 100, MOST_NOISE)
@@ -146,6 +144,47 @@ def by_refinement(candidate: Candidate) -> Inverse:
     return Inverse(matrix, undetermined, first_of(rules, jnp.int32(Finding.MINIMUM)))
 
 
+def _unmixed(basis: Array, scale: Array, convex: Array) -> tuple[Array, Array]:
+    """Turn the convex rows until they are orthogonal, and put them last. Also return that order.
+
+    Rows of equal curvature come mixed at random, and a soft direction's noise would then hide a stiff one.
+    """
+    order = jnp.argsort(convex, stable=True)
+    basis, convex = basis[order], convex[order]
+    both = convex[:, None] & convex[None]
+    overlaps = jnp.where(both, _gram((basis / scale[None]).T), 0)
+    vectors = jnp.linalg.eigh(overlaps - jnp.diag(jnp.where(convex, 0, vec.max_abs(overlaps))))[1]
+    turned = jnp.matmul(jnp.where(both, vectors.T, 0), basis, precision="highest")
+    return jnp.where(convex[:, None], turned, basis), order
+
+
+def _measured_again(
+    candidate: Candidate,
+    whitened: Callable[[Array, Array], Array],
+    basis: Array,
+    signs: Array,
+    slopes: Array,
+    soft: Array,
+) -> Array:
+    """Return the whitened H twice at x, and twice a Newton step on."""
+    x = candidate.point.x
+
+    def after_newton(used: Array, side: int) -> Array:
+        return candidate.moved(-vec.combine(jnp.where(used, slopes, 0), basis), side)
+
+    def test(last: Array, each: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        """The last step adds the soft directions that held. Along a flat one it would change all the rest."""
+        at, length, is_last = each
+        held = abs(jnp.diagonal(last) - signs) <= MOST_CHANGE
+        found = whitened(jnp.where(is_last, after_newton(~soft | held, 1), at), length * basis) / length**2
+        return found, found
+
+    points = jnp.stack([x, candidate.further_inside(x), after_newton(~soft, -1), x])
+    lengths = jnp.array(_LENGTHS, x.dtype)
+    is_last = jnp.arange(len(points)) == len(points) - 1
+    return lax.scan(test, jnp.zeros_like(basis), (points, lengths, is_last))[1]
+
+
 def _split(basis: Array, signs: Array, again: Array, most_noise: Array) -> tuple[Array, Array, Array]:
     """Turn the basis so that each row is reliable or flat. Also say whether a reliable one curves down."""
     at_x = (jnp.arange(len(again)) < 2)[:, None, None]
@@ -156,10 +195,19 @@ def _split(basis: Array, signs: Array, again: Array, most_noise: Array) -> tuple
     # A huge error would swamp the others in the eigenvalues.
     shrink = lax.rsqrt(jnp.maximum(1, jnp.max(abs(jnp.diagonal(errors, axis1=1, axis2=2)), axis=0)))
     errors = shrink[None, :, None] * 0.5 * (errors + errors.mT) * shrink[None, None] / limits
+    # A flat direction turns as x moves. That couples it to others, and says nothing against their curvature.
+    own = jnp.max(abs(jnp.diagonal(errors, axis1=1, axis2=2)), axis=0)
+    most = jnp.where(jnp.maximum(own[:, None], own[None]) >= 1, jnp.sqrt(jnp.outer(own, own)), jnp.inf)
+    errors = jnp.clip(errors, -most[None], most[None])
     sizes, vectors = jnp.linalg.eigh(_gram(errors.reshape(-1, len(basis))))
     flat = ~(sizes < 1)
     negative = jnp.sum(jnp.where((signs < 0)[:, None] & ~flat[None], vectors**2, 0)) > 0.5
-    return jnp.matmul(vectors.T, shrink[:, None] * basis, precision="highest"), flat, negative
+    turn = vectors.T * shrink[None]
+    # Off a curve of minima a flat direction is tilted. It is the one at the Newton point that counts.
+    coupling = jnp.linalg.multi_dot([turn, vec.finite_part(again[2]), turn.T], precision="highest")
+    tilt = jnp.where(flat[:, None] & ~flat[None], coupling, 0)
+    rows = jnp.matmul(turn, basis, precision="highest")
+    return rows - jnp.matmul(tilt, rows, precision="highest"), flat, negative
 
 
 def _gain_from_bounds(candidate: Candidate, size: Array) -> tuple[Array, Array]:
