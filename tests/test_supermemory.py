@@ -10,7 +10,7 @@ from support import bowl, close
 
 import jaxdqn
 from jaxdqn import linesearch, problems
-from jaxdqn._methods.subspace import restrict, trust_step
+from jaxdqn._methods.subspace import model_on, trust_step
 
 
 def subproblem_by_scipy(spanning, grad, matrix, radius):
@@ -30,7 +30,7 @@ def subproblem_by_scipy(spanning, grad, matrix, radius):
 
 @jax.jit
 def subproblem(spanning, grad, diagonal, radius):
-    return trust_step(restrict(spanning, grad, lambda row: diagonal * row), radius)
+    return trust_step(model_on(spanning, grad, lambda row: diagonal * row), radius)
 
 
 @pytest.mark.parametrize("rank", [1, 2, 4])
