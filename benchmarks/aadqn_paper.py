@@ -108,7 +108,8 @@ def main() -> None:
             name: jaxdqn.minimize(problem.fun, problem.x0, method=method, history=True, **STOP)
             for name, method in METHODS.items()
         }
-        jaxdqn.plot.convergence(results, ax=ax).set(title=f"Perturbed Quadratic, n = {n}", xlim=(0, 100))
+        jaxdqn.plot.convergence(results, ax=ax).set(title=f"n = {n}", xlim=(0, 100))
+    figure.suptitle("Perturbed Quadratic")
     report.save(figure, "aadqn_convergence")
 
 

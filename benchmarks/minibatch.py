@@ -117,8 +117,9 @@ def compare(name: str, task: Task, curve_ax: Any, rate_ax: Any) -> Iterator[list
             f"{curves[DEFAULT_RATE, -1]:.3g}",
         ]
     curve_ax.set(title=name, xlabel="gradient evaluations", ylabel="training loss, best rate")
+    lowest = min(np.nanmin(curves[:, -1]) for curves, _ in trained.values())
     rate_ax.set(
-        title=name, xlabel="peak learning rate", ylabel="final training loss", ylim=(goal / 20, goal * 1e4)
+        title=name, xlabel="peak learning rate", ylabel="final training loss", ylim=(lowest / 3, goal * 1e4)
     )
     curve_ax.legend()
     rate_ax.legend()

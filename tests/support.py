@@ -69,6 +69,12 @@ def train(optimiser, params, state, steps, loss=rosenbrock):
     return params, state
 
 
+def load(name):
+    """Return the point, the state there, and where five more iterations led."""
+    stored = dict(np.load(STORED / f"{name}.npz"))
+    return stored.pop("x"), stored, stored.pop("x_after_5_more")
+
+
 def filled(blank, stored):
     keys = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(blank)]
     assert stored.keys() == set(keys)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import STORED, close, filled, rosenbrock, train
+from support import STORED, close, filled, load, rosenbrock, train
 
 import jaxdqn
 from jaxdqn import minimize, minimize_batch, transforms
@@ -27,12 +27,6 @@ OPTIMISERS = {
 
 def singular_at_zero(x):
     return rosenbrock(x) + jnp.sum(x[2:] * jnp.log(x[2:]))
-
-
-def load(name):
-    """Return the point, the state there, and where five more iterations led."""
-    stored = dict(np.load(STORED / f"{name}.npz"))
-    return stored.pop("x"), stored, stored.pop("x_after_5_more")
 
 
 @pytest.mark.slow(unless="README|migrating|training")

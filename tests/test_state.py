@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
-from support import METHODS, STORED, bowl, close, filled, rosenbrock, run_python, train, unless_default
+from support import METHODS, bowl, close, filled, load, rosenbrock, run_python, train, unless_default
 
 import jaxdqn
 from jaxdqn import linesearch as ls
@@ -41,8 +41,7 @@ def test_resuming_is_exact_and_the_stored_states_still_open(name, tmp_path):
     assert first.nfev + second.nfev == whole.nfev + 1
 
     for version in (2,) if name == "broyden" else (1, 2):
-        stored = dict(np.load(STORED / f"format_{version}_{name}.npz"))
-        x, expected = stored.pop("x"), stored.pop("x_after_5_more")
+        x, stored, expected = load(f"format_{version}_{name}")
         close(solve(x, maxiter=5, state=stored).x, expected, 1e-6)
     assert stored.keys() == first.state.keys()
 
@@ -145,8 +144,7 @@ def test_optimiser_state_survives_orbax_and_the_stored_one_still_opens(name, tmp
         train(optimiser, params, state, 5),
     )
 
-    stored = dict(np.load(STORED / f"format_1_optax_{name}.npz"))
-    params, expected = stored.pop("x"), stored.pop("x_after_5_more")
+    params, stored, expected = load(f"format_1_optax_{name}")
     close(train(optimiser, params, filled(blank, stored), 5)[0], expected, 1e-6)
 
 
@@ -156,13 +154,13 @@ def test_stored_states_with_large_leaves_kept_apart():
     def in_parts(params):
         return rosenbrock(jnp.concatenate([params[0].ravel(), params[1]]))
 
-    stored = dict(np.load(STORED / "format_1_leaves_apart.npz"))
-    params, expected = (stored.pop("x"), stored.pop("rest")), stored.pop("x_after_5_more")
+    x, stored, expected = load("format_1_leaves_apart")
+    params = x, stored.pop("rest")
     method = jaxdqn.DiagonalLBFGS(memory=2)
     close(minimize(in_parts, params, method=method, gtol=0.0, maxiter=5, state=stored).x[0], expected, 1e-6)
 
-    stored = dict(np.load(STORED / "format_1_optax_leaves_apart.npz"))
-    params, expected = (stored.pop("x"), stored.pop("rest")), stored.pop("x_after_5_more")
+    x, stored, expected = load("format_1_optax_leaves_apart")
+    params = x, stored.pop("rest")
     optimiser = transforms.diagonal_lbfgs(memory_size=2)
     state = filled(optimiser.init(params), stored)
     close(train(optimiser, params, state, 5, in_parts)[0][0], expected, 1e-6)
