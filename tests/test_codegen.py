@@ -131,6 +131,15 @@ def test_a_small_solve_is_one_kernel():
     assert " while(" in outside_kernels(lambda x: rosenbrock(jnp.sort(x)))
 
 
+@needs_kernels
+def test_the_queue_of_a_batch_is_no_kernel():
+    """Its scatters would keep the kernels inside it from being vectorised."""
+    lowered = jax.jit(lambda x: jaxdqn.minimize_batch(rosenbrock, x, gtol=1e-6).x).lower(jnp.zeros((200, 3)))
+    lines = lowered.compile().as_text().partition("ENTRY")[2].splitlines()
+    loops = [line for line in lines if " while(" in line or "to_apply=%while" in line]
+    assert loops and not any('xla_cpu_small_call="true"' in line for line in loops)
+
+
 def test_an_accelerator_runs_several_trips_for_each_test_and_no_branch(monkeypatch):
     """Run its form of the loop here. The trips beyond the end must change nothing."""
 

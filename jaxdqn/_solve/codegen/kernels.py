@@ -140,7 +140,17 @@ def _apply_outside(operation: Operation, inputs: Sequence[Any]) -> Sequence[Any]
         return list(map(xla.computed_once, inputs))
     if operation.name in _FACTORISATIONS and inputs[0].ndim > 2:  # so that `threads` may share the batch
         return list(lax.map(operation.apply, list(inputs)))
-    return operation.apply(inputs, [functools.partial(_in_runs, body) for body in operation.bodies])
+    results = operation.apply(inputs, [functools.partial(_in_runs, body) for body in operation.bodies])
+    if xla.FUSES_SCATTERS and operation.name == "while" and _scatters_lanes(operation):
+        return xla.never_one_kernel(results)
+    return results
+
+
+def _scatters_lanes(operation: Operation) -> bool:
+    """A single solve gains by being one kernel, so its history and its objective's scatters do not count."""
+    if operation.name == "scatter":
+        return bool(operation.inputs[1].aval.size > 1)
+    return any(_scatters_lanes(each) for body in operation.bodies for each in body.operations)
 
 
 def _in_kernel(graph: Graph, inputs: Sequence[Any]) -> list[Any]:

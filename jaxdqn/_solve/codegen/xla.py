@@ -14,6 +14,7 @@ from ..._arrays.control import inside_shard_map, on_one_device
 _RELEASE = jax.__version_info__[:2]
 
 REORDERS_SUMS = _RELEASE < (0, 12)  # within a kernel, so that a running sum is vectorised
+FUSES_SCATTERS = _RELEASE >= (0, 12)  # with the loop around them, into a kernel that is not vectorised
 
 
 def makes_kernels() -> bool:
@@ -38,6 +39,11 @@ def as_one_kernel(function: Callable[[Sequence[Any]], Sequence[Array]], inputs: 
         return _marked(jax.jit(work)(*inputs))
 
     return _marked(jax.jit(kernel)(*_hidden(inputs)), xla_cpu_small_call="true")[:-1]
+
+
+def never_one_kernel(outputs: Sequence[Array]) -> list[Array]:
+    """Keep XLA from compiling the loop that made these as a single kernel."""
+    return [set_xla_metadata(outputs[0], xla_cpu_small_call="false"), *outputs[1:]]
 
 
 def _marked(outputs: Sequence[Array], **marks: str) -> list[Array]:
