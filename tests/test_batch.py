@@ -11,7 +11,7 @@ RNG = np.random.default_rng(0)
 STARTS, CENTRES = RNG.normal(size=(2, 11, 3))
 
 
-@pytest.mark.slow(unless="bfgs")
+@pytest.mark.slow(unless="^bfgs")
 @pytest.mark.parametrize("method", METHODS)
 def test_each_lane_agrees_with_a_single_solve(method):
     gtols = np.logspace(-1, -6, 11)
@@ -147,6 +147,7 @@ def test_pad():
             jaxdqn.pad(items)
 
 
+@pytest.mark.slow
 def test_working_memory_grows_only_by_a_few_numbers_a_problem():
     solve = jax.jit(lambda x0: minimize_batch(rosenbrock, x0))
     memory = solve.lower(jnp.zeros((200_000, 10))).compile().memory_analysis()

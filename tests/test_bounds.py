@@ -22,7 +22,7 @@ def fit_data(seed, n, rows):
     return design, design @ rng.normal(0.5, size=n) + rng.normal(size=rows), rng
 
 
-@pytest.mark.slow(unless="^30")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "method", "dtype", "tolerance"),
     [

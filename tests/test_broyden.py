@@ -87,6 +87,7 @@ def test_the_matrix_is_updated_in_place():
 SMALL = equations.EQUATIONS["Fisher"]._replace(width=10, points=256)  # 261 weights
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_a_network_with_no_settings_ends_far_below_scipys():
     loss, (x0, unravel) = equations.loss(SMALL), ravel_pytree(equations.start(SMALL, 0))

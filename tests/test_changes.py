@@ -67,6 +67,7 @@ class Model:
         return (x - plain - jnp.sum(self.array) - jnp.sum(self.table["c"].to_numpy()) - given[0]) ** 2
 
 
+@pytest.mark.slow(unless="minimize|optax")
 @pytest.mark.parametrize("front", FRONT_ENDS)
 def test_whatever_changed_between_two_calls_is_seen(front):
     model, box, given = Model(), types.SimpleNamespace(whole=0, single=np.float32(0)), np.zeros(1, "float32")

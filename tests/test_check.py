@@ -46,7 +46,7 @@ def with_opaque_gradient(x, *data):
     return jax.lax.stop_gradient(jax.value_and_grad(mean_square)(x, *data))
 
 
-@pytest.mark.slow(unless="auto-True")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "exact"),
     [("auto", True), ("diagonal-lbfgs", True), ("aadqn", True), ("auto", False), ("diagonal-lbfgs", False)],
@@ -90,6 +90,7 @@ def test_a_large_saddle_through_scipy():
     close(res.fun, -1, 1e-12)
 
 
+@pytest.mark.slow
 def test_the_check_needs_memory_in_proportion_to_n():
     def vectors(**options):
         solve = jax.jit(lambda x: minimize(bowl, x, **options).x)

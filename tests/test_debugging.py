@@ -80,7 +80,7 @@ SOLVES = {
 }
 
 
-@pytest.mark.slow(unless="minimize|vmap|bounds$|^optax$|scipy|grad|scalar|eagerly")
+@pytest.mark.slow(unless="minimize|^optax$|scipy|scalar")
 @pytest.mark.parametrize("name", SOLVES)
 def test_the_solver_trips_no_mode(name):
     x0 = jnp.zeros(2)

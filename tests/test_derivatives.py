@@ -66,6 +66,7 @@ def test_check_grads_on_a_non_quadratic_problem():
     check_grads(solution, (jnp.array([0.7, 2, 3]),), order=2, eps=1e-5)
 
 
+@pytest.mark.slow(unless="^4")
 @pytest.mark.parametrize("n", [4, 70])
 def test_masked_entries_and_integer_args(n):
     def solution(x0, weight):

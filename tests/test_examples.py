@@ -46,7 +46,7 @@ EXAMPLES = {
 }
 
 
-@pytest.mark.slow(unless="tune_ridge|nnx")
+@pytest.mark.slow(unless="nnx")
 @pytest.mark.parametrize("name", sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"demo"}))
 def test_example(name, tmp_path, monkeypatch, capsys):
     label, is_right = EXAMPLES[name]
@@ -60,6 +60,7 @@ def test_example(name, tmp_path, monkeypatch, capsys):
     assert is_right(float(re.search(f"{label}: (.*)", printed)[1])), printed
 
 
+@pytest.mark.slow
 def test_demo():
     printed = run_python("examples/demo.py")
     assert printed.count("success True") == 2 and "4096 of 4096, 4096 isolated" in printed
@@ -71,7 +72,7 @@ def test_demo():
     assert dense < 0.1 * limited
 
 
-@pytest.mark.slow(unless="README|methods|training|derivatives|statuses|migrating")
+@pytest.mark.slow(unless="README|training")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_in_the_docs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -80,6 +81,7 @@ def test_code_in_the_docs(page, tmp_path, monkeypatch):
         exec(compile(code, page.name, "exec"), {"__name__": "docs"})
 
 
+@pytest.mark.slow
 def test_docstring_examples():
     assert jaxdqn.transforms
     modules = [module for name, module in sys.modules.items() if name.startswith("jaxdqn.")]

@@ -76,7 +76,7 @@ def steps_taken(method, seeds=range(6)):
         yield values, np.sum(grads[:-1] * steps, axis=1), np.sum(grads[1:] * steps, axis=1)
 
 
-@pytest.mark.slow(unless="Monotone|Armijo")
+@pytest.mark.slow(unless="Monotone")
 @pytest.mark.parametrize("reference", LEVELS, ids=lambda each: type(each).__name__)
 @pytest.mark.parametrize(
     ("rule", "options"),
@@ -101,6 +101,7 @@ def test_accepted_steps_meet_their_inequalities(rule, options, reference):
         assert rose != reference.monotone
 
 
+@pytest.mark.slow(unless="golden")
 @pytest.mark.parametrize("rule", ["parabolic", "golden", "fibonacci", "bisection"])
 def test_exact_steps_end_where_the_slope_vanishes(rule):
     for values, before, after in steps_taken(jaxdqn.DQN(linesearch=ls.Exact(method=rule)), range(2)):

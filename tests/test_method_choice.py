@@ -67,7 +67,7 @@ def test_the_cost_is_that_of_what_each_evaluation_runs(name):
     assert chosen(solve, blank(300), blank(300, 300)) == method
 
 
-@pytest.mark.slow(unless="1000")
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "method"), [(4, "broyden"), (1000, "diagonal-lbfgs")])
 def test_a_batch_must_have_room_for_all_its_matrices(count, method):
     def batch(starts, design):

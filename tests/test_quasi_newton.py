@@ -68,7 +68,7 @@ def test_evaluations_against_scipy(fun, x0, ratio):
     assert res.success and res.nfev <= ratio * peer.nfev
 
 
-@pytest.mark.slow(unless="breast")
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["breast cancer", "wine"])
 def test_softmax_on_raw_data(name):
     loss, start = datasets.classifier(name)

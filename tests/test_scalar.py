@@ -41,7 +41,7 @@ def any_case(x, index):
     return jnp.stack([fun(jnp.where(index == each, x, 1)) for each, fun in enumerate(funs)])[index]
 
 
-@pytest.mark.slow(unless="float32-hybrid|parabolic")
+@pytest.mark.slow(unless="float32-hybrid")
 @pytest.mark.parametrize("method", NEWTON_LIKE + BRACKETING)
 def test_ends_at_a_minimum_or_says_that_it_did_not(method, dtype):
     starts = jnp.array([case[1] for case in CASES] + [1] * len(FAILING), dtype)

@@ -34,7 +34,7 @@ def test_numpy_objectives_in_float64_whatever_the_setting(jac, tolerance, dtype)
     assert jax.config.jax_enable_x64 == (dtype == "float64")
 
 
-@pytest.mark.slow(unless="bfgs")
+@pytest.mark.slow(unless="lbfgs")
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_and_its_failures(method):
     def run(fun, jac, x0=(0.5, 0.5)):
@@ -163,6 +163,7 @@ def test_the_options_of_bfgs():
     close(solve(lambda x: x @ hessian @ x / 2, jac=hessian.dot, options=options).x, [0, 0, 0], 1e-12)
 
 
+@pytest.mark.slow
 def test_the_steps_of_differences_and_their_workers():
     def first_steps(**options):
         batches = []
@@ -192,7 +193,7 @@ def test_differences_on_an_offset(tol):
             assert abs(so.rosen_der(res.x)).max() < 20 * tol
 
 
-@pytest.mark.slow(unless="with jac")
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("form", ["with jac", "alone", "as a float"])
 def test_the_users_jax_code_runs_in_the_users_mode(form):

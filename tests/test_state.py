@@ -27,7 +27,7 @@ OPTIMISERS = {
 }
 
 
-@pytest.mark.slow(unless="^(bfgs|broyden|diagonal-lbfgs|aadqn|dqn|supermemory)$")
+@pytest.mark.slow(unless="^(bfgs|broyden|diagonal-lbfgs|aadqn)$")
 @pytest.mark.parametrize("name", CONFIGURATIONS)
 def test_resuming_is_exact_and_the_stored_states_still_open(name, tmp_path):
     def solve(x0, **options):
@@ -129,6 +129,7 @@ def test_an_optax_state_holds_no_search_between_updates():
     assert (ends[0] == ends[1]).all() and rosenbrock(ends[0]) < rosenbrock(params)
 
 
+@pytest.mark.slow(unless="lbfgs|dqn$")
 @pytest.mark.parametrize("name", OPTIMISERS)
 def test_optimiser_state_survives_orbax_and_the_stored_one_still_opens(name, tmp_path):
     optimiser = OPTIMISERS[name]

@@ -72,7 +72,7 @@ def transcription(fun, x, count, curvature, secant, eta):
     return iterates
 
 
-@pytest.mark.slow(unless="^diagonal")
+@pytest.mark.slow(unless="^diagonal-1")
 @pytest.mark.parametrize(
     ("curvature", "secant", "eta"),
     [

@@ -74,7 +74,7 @@ WRAPPERS = {
 }
 
 
-@pytest.mark.slow(unless="lbfgs|dqn")
+@pytest.mark.slow(unless="lbfgs-(clip before|MultiSteps)|^dqn")
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 @pytest.mark.parametrize("name", ["broyden", "diagonal-lbfgs", "dqn"])
 def test_wrappers(name, wrapper):
@@ -91,6 +91,7 @@ def test_inject_hyperparams(make, options):
     assert loss(train(optax.inject_hyperparams(make)(**options), start(), 400)[0]) < 1e-3
 
 
+@pytest.mark.slow(unless="lbfgs")
 @pytest.mark.parametrize("name", ALL)
 def test_masked(name):
     frozen = start()["b"]
@@ -103,6 +104,7 @@ def test_masked(name):
     assert not params["b"].any()
 
 
+@pytest.mark.slow(unless="lbfgs")
 @pytest.mark.parametrize("name", ALL)
 def test_mixed_and_short_types_are_stable_under_scan(name):
     params = {"a": jnp.ones(3, "bfloat16"), "b": jnp.zeros(300, "float32")}
@@ -115,6 +117,7 @@ def test_mixed_and_short_types_are_stable_under_scan(name):
     assert fun(trained) < 1e-2
 
 
+@pytest.mark.slow(unless="lbfgs")
 @pytest.mark.parametrize("method", FULL_BATCH)
 def test_eager_updates_compile_once_and_follow_a_changing_loss(method):
     optimiser, both = FULL_BATCH[method](), jax.jit(jax.value_and_grad(loss))
@@ -167,6 +170,7 @@ def test_nothing_to_update():
     assert loss(train(parts, start(), 300)[0]) < 1e-3
 
 
+@pytest.mark.slow(unless="lbfgs")
 @pytest.mark.parametrize("method", FULL_BATCH)
 def test_complex_parameters_in_each_convention(method):
     def fun(z):

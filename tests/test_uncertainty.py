@@ -109,7 +109,7 @@ def errors_of(request, dtype):
     return errors
 
 
-@pytest.mark.slow(unless="exact|float32")
+@pytest.mark.slow(unless="float32")
 @pytest.mark.parametrize("name", CASES)
 def test_an_undetermined_parameter_has_an_infinite_error_and_spoils_no_other(errors_of, name):
     found, expected = errors_of(name), np.array(CASES[name][2])
@@ -229,6 +229,7 @@ def test_separable_classes_get_no_finite_errors_where_the_loss_underflows(dtype)
     assert not np.isfinite(errors).any() and np.isinf(errors).mean() > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_a_rate_is_undetermined_once_its_amplitude_is_held_at_zero():
     def fun(p, observed):
@@ -297,6 +298,7 @@ def test_of_in_a_batch(size):
     close(jax.jit(jax.vmap(errors))(jnp.array([1.0, 4])), [np.eye(2), np.eye(2) / 4], 1e-9)
 
 
+@pytest.mark.slow(unless="exact")
 @pytest.mark.parametrize("form", ["exact", "differences", "products"])
 def test_bounds(form):
     extra = 600 * (form == "products")

@@ -15,6 +15,7 @@ X0 = np.array([-1.2, 1])
 STARTS = np.random.default_rng(0).normal(size=(5, 2))
 
 
+@pytest.mark.slow(unless="bfgs")
 @pytest.mark.parametrize("method", ["bfgs", "aadqn"])
 def test_history_records_what_the_callback_sees(method):
     seen = []
@@ -55,6 +56,7 @@ def test_a_callback_stops_each_problem_of_a_batch_on_its_own():
     np.testing.assert_array_equal(mapped.nit, queued.nit)
 
 
+@pytest.mark.slow(unless="7it0|5_1")
 @pytest.mark.parametrize(
     ("solve", "shown"),
     [
