@@ -36,19 +36,19 @@ def as_one_kernel(function: Callable[[Sequence[Any]], Sequence[Array]], inputs: 
     # XLA aborts on a kernel that does not use one of its inputs. So an inner call takes them all, and they
     # are hidden from the pass that would put constants in their place.
     def kernel(*inputs: Any) -> list[Array]:
-        return _marked(jax.jit(work)(*inputs))
+        return _marked(jax.jit(work)(*inputs), inlineable="false")
 
-    return _marked(jax.jit(kernel)(*_hidden(inputs)), xla_cpu_small_call="true")[:-1]
+    return _marked(jax.jit(kernel)(*_hidden(inputs)), inlineable="false", xla_cpu_small_call="true")[:-1]
 
 
 def never_one_kernel(outputs: Sequence[Array]) -> list[Array]:
     """Keep XLA from compiling the loop that made these as a single kernel."""
-    return [set_xla_metadata(outputs[0], xla_cpu_small_call="false"), *outputs[1:]]
+    return _marked(outputs, xla_cpu_small_call="false")
 
 
 def _marked(outputs: Sequence[Array], **marks: str) -> list[Array]:
-    """Mark the call that made these, and keep XLA from inlining it."""
-    return [set_xla_metadata(outputs[0], inlineable="false", **marks), *outputs[1:]]
+    """Give XLA attributes of the call or loop that made these."""
+    return [set_xla_metadata(outputs[0], **marks), *outputs[1:]]
 
 
 def _hidden(arrays: Sequence[Any]) -> list[Array]:
@@ -65,4 +65,4 @@ def _identity(array: Array) -> Array:
 
 def computed_once(array: Array) -> Array:
     """Return the array. XLA would otherwise repeat the work that makes it wherever it is used."""
-    return _marked([_identity(array)])[0]
+    return _marked([_identity(array)], inlineable="false")[0]
