@@ -23,21 +23,26 @@ from . import nist_sets, peers, report
 from .nist_sets import ReferenceSet
 
 BUDGET = 10_000
-DRAWS = 5  # of units: each parameter's is a power of ten from 1e-4 to 1e4
+# Of units, each a power of ten from 1e-4 to 1e4; and of origins, each 1 to 100 times the start away from 0.
+DRAWS = 5
 
-Residuals = Callable[[Array, Array], Array]  # of the parameters and their units
-Solve = Callable[[Array, Array], tuple[Any, Any]]  # from a start and units, the answer and a claim of success
+Residuals = Callable[
+    [Array, Array], Array
+]  # of the parameters and their frame: a row of units, and one of origins
+Solve = Callable[
+    [Array, Array], tuple[Any, Any]
+]  # from a start and a frame, the answer and a claim of success
 
 
 def _squares(residuals: Residuals) -> Callable[[Array, Array], Array]:
-    return lambda z, units: jnp.sum(residuals(z, units) ** 2)
+    return lambda z, frame: jnp.sum(residuals(z, frame) ** 2)
 
 
 def ours(residuals: Residuals) -> Solve:
     fun = _squares(residuals)
 
-    def solve(start: Array, units: Array) -> tuple[Any, Any]:
-        res = jaxdqn.minimize(fun, start, (units,))
+    def solve(start: Array, frame: Array) -> tuple[Any, Any]:
+        res = jaxdqn.minimize(fun, start, (frame,))
         return res.x, res.success & res.isolated
 
     return solve
@@ -47,11 +52,11 @@ def least_squares(residuals: Residuals) -> Solve:
     """It sees the residuals and their Jacobian, which no other solver here does."""
     fun, jac = jax.jit(residuals), jax.jit(jax.jacfwd(residuals))
 
-    def solve(start: Array, units: Array) -> tuple[Any, Any]:
+    def solve(start: Array, frame: Array) -> tuple[Any, Any]:
         res = scipy.optimize.least_squares(
-            lambda z: np.asarray(fun(z, units), float),
+            lambda z: np.asarray(fun(z, frame), float),
             np.asarray(start, float),
-            lambda z: np.asarray(jac(z, units), float),
+            lambda z: np.asarray(jac(z, frame), float),
             x_scale="jac",
             ftol=1e-14,
             xtol=1e-14,
@@ -65,22 +70,22 @@ def least_squares(residuals: Residuals) -> Solve:
 
 def lbfgsb(residuals: Residuals) -> Solve:
     solve = peers.scipy_solver("L-BFGS-B", jax.jit(jax.value_and_grad(_squares(residuals))), BUDGET)
-    return lambda start, units: (solve(start, 0.0, units).x, None)
+    return lambda start, units: (solve(start, 0.0, frame).x, None)
 
 
 def to_the_end(make: Callable[..., peers.Solve], residuals: Residuals) -> Solve:
     """No one tolerance suits all the sets, so a peer gets the whole budget."""
     solve = jax.jit(make(_squares(residuals), BUDGET))
-    return lambda start, units: (solve(start, 0.0, units).x, None)
+    return lambda start, units: (solve(start, 0.0, frame).x, None)
 
 
 def levenberg_marquardt(residuals: Residuals) -> Solve:
     import optimistix as optx
 
     @jax.jit
-    def solve(start: Array, units: Array) -> tuple[Any, Any]:
+    def solve(start: Array, frame: Array) -> tuple[Any, Any]:
         solver = optx.LevenbergMarquardt(rtol=4 * float(jnp.finfo(start.dtype).eps), atol=0.0)
-        return optx.least_squares(residuals, solver, start, units, max_steps=BUDGET, throw=False).value, None
+        return optx.least_squares(residuals, solver, start, frame, max_steps=BUDGET, throw=False).value, None
 
     return solve
 
@@ -91,16 +96,16 @@ def migrad(residuals: Residuals) -> Solve:
 
     fun, grad = jax.jit(_squares(residuals)), jax.jit(jax.grad(_squares(residuals)))
 
-    def solve(start: Array, units: Array) -> tuple[Any, Any]:
+    def solve(start: Array, frame: Array) -> tuple[Any, Any]:
         minuit = Minuit(
-            lambda z: float(fun(z, units)),
+            lambda z: float(fun(z, frame)),
             np.asarray(start, float),
-            grad=lambda z: np.asarray(grad(z, units), float),
+            grad=lambda z: np.asarray(grad(z, frame), float),
         )
         minuit.precision = float(jnp.finfo(start.dtype).eps)
         for _ in range(4):
-            value = float(fun(np.array(minuit.values), units))
-            minuit.errordef = value / residuals(start, units).size if 0 < value < np.inf else 1.0
+            value = float(fun(np.array(minuit.values), frame))
+            minuit.errordef = value / residuals(start, frame).size if 0 < value < np.inf else 1.0
             minuit.migrad(ncall=BUDGET)
         return np.array(minuit.values), minuit.valid
 
@@ -120,7 +125,7 @@ SOLVERS: dict[str, Callable[[Residuals], Solve]] = {
 
 class Fit(NamedTuple):
     name: str
-    draw: int  # 0 for NIST's own units
+    draw: int  # 0 for NIST's own frame, then the units, then the origins
     right: bool
     false_claim: bool | None
 
@@ -138,14 +143,17 @@ def is_local_minimum(data: ReferenceSet, b: np.ndarray) -> bool:
 
 def fits(make: Callable[[Residuals], Solve], data: ReferenceSet, rng: np.random.Generator) -> Iterator[Fit]:
     x, y, n = jnp.asarray(data.x), jnp.asarray(data.y), data.certified.size
-    solve = make(lambda z, units: data.model(jnp, z * units, x) - y)
+    solve = make(lambda z, frame: data.model(jnp, (z - frame[1]) * frame[0], x) - y)
     for number, start in enumerate(data.starts, 1):
-        for draw, units in enumerate([np.ones(n), *10.0 ** rng.integers(-4, 5, (DRAWS, n))]):
+        rescaled = [(units, np.zeros(n)) for units in 10.0 ** rng.integers(-4, 5, (DRAWS, n))]
+        origins = start * rng.choice([-1, 1], (DRAWS, n)) * 10 ** rng.uniform(0, 2, (DRAWS, n))
+        moved = [(np.ones(n), origin.astype(x.dtype)) for origin in origins]
+        for draw, (units, origin) in enumerate([(np.ones(n), np.zeros(n)), *rescaled, *moved]):
             try:
-                z, claimed = solve(jnp.asarray(start / units), jnp.asarray(units))
+                z, claimed = solve(jnp.asarray(start / units + origin), jnp.array([units, origin]))
             except (ValueError, RuntimeError):  # some peers raise where f is not finite
-                z, claimed = start / units, False
-            b = np.asarray(z, float) * units
+                z, claimed = start / units + origin, False
+            b = (np.asarray(z, float) - origin) * units
             right = data.is_right(b)
             false = None if claimed is None else bool(claimed) and not right and not is_local_minimum(data, b)
             yield Fit(f"{data.name} ({number})", draw, right, false)
@@ -157,12 +165,13 @@ def row(solver: str, sets: list[ReferenceSet]) -> list[Any]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         found = [fit for data in sets for fit in fits(SOLVERS[solver], data, rng)]
-    own, *rescaled = (sum(fit.right for fit in found if fit.draw == draw) for draw in range(DRAWS + 1))
+    own, *others = (sum(fit.right for fit in found if fit.draw == draw) for draw in range(2 * DRAWS + 1))
+    ranges = (f"{min(each)} to {max(each)}" for each in (others[:DRAWS], others[DRAWS:]))
     claims = [fit.false_claim for fit in found]
     missed = (
         ", ".join(fit.name for fit in found if fit.draw == 0 and not fit.right) if solver == "jaxdqn" else ""
     )
-    return [solver, own, f"{min(rescaled)} to {max(rescaled)}", "" if None in claims else sum(claims), missed]
+    return [solver, own, *ranges, "" if None in claims else sum(claims), missed]
 
 
 def main() -> None:
@@ -174,7 +183,7 @@ def main() -> None:
     if not sets:
         parser.error(f"folder holds no .dat file: {options.folder}")
     report.start()
-    header = ["Solver", "Right", "In other units", "False successes", "Missed"]
+    header = ["Solver", "Right", "In other units", "At other origins", "False successes", "Missed"]
     for dtype in ("float64", "float32"):
         with jax.enable_x64(dtype == "float64"):
             report.table(

@@ -20,6 +20,7 @@ from .._inputs.tracing.compiled import compiled
 from .._methods.options import Options, check_method
 from .._solve import threads
 from .._solve.codegen.seal import sealed
+from .._solve.diagnosis import solve_and_diagnose
 from .._solve.lanes import solve_all
 from .._solve.launch import launch, unflatten
 from .._solve.result import Result
@@ -95,9 +96,13 @@ def minimize_batch(
         in_axes=in_axes,
     )
     lanes = 1 if request.plan.source.live else lanes
-    if callback is None and (result := _solve_in_threads(request, lanes, keep_state)) is not None:
-        return result
-    return launch(_solve_on_devices, request, callback, request.batch, lanes, keep_state)
+
+    def solve(request: Request) -> Result:
+        if callback is None and (result := _solve_in_threads(request, lanes, keep_state)) is not None:
+            return result
+        return launch(_solve_on_devices, request, callback, request.batch, lanes, keep_state)
+
+    return solve_and_diagnose(solve, request)
 
 
 def _solve_in_threads(request: Request, lanes: int | None, keep_state: bool) -> Result | None:

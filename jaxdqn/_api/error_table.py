@@ -19,7 +19,7 @@ from .._curvature.hessian.candidate import MOST_DISTANCE, Finding
 _MOST_ROWS, _END_ROWS = 24, 10
 _NO_MINIMUM = "x is not a minimum, so its errors are NaN: "
 REASONS = {
-    Finding.NONFINITE: f"{_NO_MINIMUM}x, f or a derivative of f is not finite there.",
+    Finding.NONFINITE: f"{_NO_MINIMUM}x, f or its gradient is not finite there. Look for NaN in the data in args.",
     Finding.NEGATIVE_CURVATURE: (
         f"{_NO_MINIMUM}f curves down in some direction, as at a saddle. Solve again from here, with no gtol."
     ),
@@ -30,10 +30,25 @@ REASONS = {
     Finding.OUTSIDE: f"{_NO_MINIMUM}it lies outside the bounds, or they admit no x.",
     Finding.UNCONVERGED: "The errors are NaN: H is too ill-conditioned for conjugate gradients.",
     Finding.INVALID_SCALE: "The errors are NaN: scale must be finite and at least 0.",
+    Finding.NOISE: (
+        "The errors are NaN: rounding noise in f's derivatives swamps its curvature, as it does with an "
+        "ill-conditioned matrix in f. Use float64, or add a larger jitter to that matrix."
+    ),
+    Finding.POLE: f"{_NO_MINIMUM}f has no lower limit at a bound that x lies on.",
+    Finding.NO_HESSIAN: (
+        "The errors are NaN: the second derivative of f is not finite at x. Look for a power or root at 0. "
+        "A call outside jit and vmap takes differences instead."
+    ),
 }
 UNDETERMINED = (
     "An infinite error means that f is flat in that parameter, alone or together with others, to within the "
     "precision of {}."
+)
+_ROUNDING_ADVICE = (
+    "Subtract an offset: a parameter lies so far from 0 that its rounding in {} exceeds its standard error. "
+    "Measure it, and the data that it is compared with, from a nearby origin, as in t - t[0].",
+    "f is so large that its rounding in {} exceeds the statistical error, so x may be several standard errors "
+    "off. Subtract a constant from each term of f, as a deviance does.",
 )
 
 
@@ -52,6 +67,7 @@ class Uncertainty:
     _x: Any
     _finding: Array
     _picked: tuple[int, ...] | None = field(metadata={"static": True})
+    _rounding: Array | None = None  # of x and of f, over the statistical error
 
     @property
     def correlation(self) -> Array:
@@ -82,10 +98,16 @@ class Uncertainty:
         widths = [max(len(row[column]) for row in rows) for column in range(3)]
         lines = [f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}  {d}".rstrip() for a, b, c, d in rows]
 
+        dtype = self.covariance.dtype
+        coarse = [0, 0] if self._rounding is None else np.sum(np.reshape(self._rounding, (-1, 2)) > 1, axis=0)
+        for advice, times in zip(_ROUNDING_ADVICE, coarse, strict=True):
+            if times:
+                text = advice.format(dtype) + " Or use float64." * (dtype != "float64")
+                lines.append(f"{times} of {findings.size}: " * bool(findings.ndim) + text)
         for code, times in Counter(findings.ravel()[~good].tolist()).most_common():
             lines.append(f"{times} of {findings.size}: " * bool(findings.ndim) + REASONS[Finding(code)])
         if np.isinf(errors).any():
-            lines.append(UNDETERMINED.format(self.covariance.dtype))
+            lines.append(UNDETERMINED.format(dtype))
         title = f"Uncertainty: medians of {usable.sum()} fits" if findings.ndim else "Uncertainty"
         return "\n  ".join([title, *lines])
 

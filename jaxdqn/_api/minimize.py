@@ -12,6 +12,7 @@ from .._inputs.problem import Plan, ProblemData
 from .._inputs.request import prepare
 from .._methods.options import Options, check_method
 from .._solve import lanes
+from .._solve.diagnosis import solve_and_diagnose
 from .._solve.launch import launch
 from .._solve.result import Result
 from .._solve.task import Task
@@ -97,7 +98,7 @@ def minimize(
         history=history,
         progress=progress,
     )
-    return launch(_solve, request, callback)
+    return solve_and_diagnose(lambda request: launch(_solve, request, callback), request)
 
 
 def _solve(plan: Plan, problem: ProblemData) -> Result:

@@ -1,5 +1,6 @@
 """Minimise from many starts, and keep the best."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -38,7 +39,8 @@ def multistart(fun: Callable[..., Any], starts: Any, args: Any = (), **options: 
 
     with modes.relaxed():
         index = _best_index(results.fun, results.success)
-        return MultistartResult(**vars(jax.tree.map(pick, results)), index=index, all=results)
+        best = dataclasses.replace(jax.tree.map(pick, results), _missing_data=results._missing_data)
+        return MultistartResult(**vars(best), index=index, all=results)
 
 
 @jax.jit

@@ -16,6 +16,7 @@ from .._inputs.errors import explained, refusing_scipy_habits
 from .._inputs.limits import DEFAULT_MAXITER, Limits
 from .._inputs.request import Request, prepare
 from .._inputs.tracing.function import trace
+from .._solve.diagnosis import solve_and_diagnose
 from .._solve.launch import launch
 from .._solve.result import Result
 from .._solve.scalar_task import PERIODS, ScalarOptions, solve_scalar
@@ -88,7 +89,8 @@ def minimize_scalar(
         progress=progress,
     )
     request = request._replace(problem=request.problem._replace(extra=ends))
-    result = launch(solve_scalar, request if hess is None else _with_hess(request, hess), callback)
+    request = request if hess is None else _with_hess(request, hess)
+    result = solve_and_diagnose(lambda request: launch(solve_scalar, request, callback), request)
     with modes.relaxed():
         if ends is not None and not is_traced(result.status) and result.status == Status.INVALID_BRACKET:
             raise ValueError(f"{result.message} Got bracket={bracket!r}, x0={x0!r}")

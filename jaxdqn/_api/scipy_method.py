@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.status import Status, describe
+from .._base.status import Status, describe, rounding_of
 from .._base.validation import check_between, check_callable
 from .._inputs import modes, scipy_options
 from .._inputs.host_differences import Differences
@@ -150,9 +150,9 @@ def _as_result(report: Report, objective: HostObjective, limits: Limits) -> "Opt
 
     success = report.status <= Status.FTOL
     ended = report.pause if report.status == Status.CONVERGED else Pause.NONE
-    message = _MESSAGES.get(report.status) or describe(
-        report.status, ended == Pause.FLAT, objective.eps < 1e-10
-    )
+    in_float64 = objective.eps < 1e-10
+    rounding = rounding_of(np.asarray(report.value, "float64" if in_float64 else "float32"))
+    message = _MESSAGES.get(report.status) or describe(report.status, report.cause, in_float64, rounding)
     if report.status == Status.PRECISION and objective.differences is not None:
         message += " An exact jac may help."
     return OptimizeResult(

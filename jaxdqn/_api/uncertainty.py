@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from .._arrays.control import refusing_derivatives
 from .._base.validation import check_limit, is_traced
+from .._curvature.hessian.candidate import Finding
 from .._curvature.model import DENSE_BYTES
 from .._inputs import modes
 from .._inputs.limits import Limits
@@ -16,6 +17,7 @@ from .._inputs.problem import Plan, ProblemData
 from .._inputs.request import Request, prepare
 from .._inputs.start import check_flag_shapes, flags_by_leaf
 from .._inputs.tracing.compiled import compiled
+from .._solve import diagnosis
 from .._solve.covariance import covariance_of
 from .._solve.result import Result
 from .._solve.task import Task
@@ -76,11 +78,19 @@ def uncertainty(
         raise TypeError("x must be real, since a complex entry has two errors. Split it into two real leaves")
     picked = None if of is None else _picked(of, request)
     _check_size(plan, picked)
-    with modes.relaxed():
-        measure = compiled(_measure, plan, picked, reusable=plan.source.reusable)
-        values, errors, covariance, finding = measure(request.problem._replace(extra=scale))
+
+    def measured(request: Request) -> Any:
+        with modes.relaxed():
+            measure = compiled(_measure, request.plan, picked, reusable=plan.source.reusable)
+            return measure(request.problem._replace(extra=scale))
+
+    values, errors, covariance, finding, rounding = measured(request)
+    if diagnosis.is_among(finding, Finding.NO_HESSIAN):
+        values, errors, covariance, finding, rounding = measured(diagnosis.by_differences(request))
     x, stderr = (variables.fill(leaves, keep_static=False) for leaves in (values, errors))
-    return Uncertainty(stderr=stderr, covariance=covariance, _x=x, _finding=finding, _picked=picked)
+    return Uncertainty(
+        stderr=stderr, covariance=covariance, _x=x, _finding=finding, _picked=picked, _rounding=rounding
+    )
 
 
 def _picked(of: Any, request: Request) -> tuple[int, ...]:
@@ -108,9 +118,9 @@ def _check_size(plan: Plan, picked: tuple[int, ...] | None) -> None:
 def _measure(plan: Plan, picked: tuple[int, ...] | None, problem: ProblemData) -> Any:
     problem = _not_differentiated(problem)
     task, layout = Task(plan, problem), plan.layout
-    covariance, finding = covariance_of(task, problem, picked)
+    covariance, finding, rounding = covariance_of(task, problem, picked)
     errors = jnp.sqrt(jnp.diagonal(covariance))
     if picked is not None:
         errors = jnp.full(layout.size, jnp.nan, errors.dtype).at[np.array(picked)].set(errors)
     values = layout.unpack(layout.pack(problem.x0), as_results=True)
-    return values, layout.unpack(errors, as_results=True), covariance, finding
+    return values, layout.unpack(errors, as_results=True), covariance, finding, rounding

@@ -49,10 +49,13 @@ class Box(NamedTuple):
 
     def inset(self, where: Vector, eps: float) -> "Box":
         """Move these variables' bounds inward by a rounding error, or from 0 by one that can be squared."""
-        least = 4 * vec.smallest_normal(eps) ** 0.5
-        lower, upper = (vec.where(vec.isfinite(side), eps * abs(side) + least, 0) for side in self)
+        lower, upper = (vec.where(vec.isfinite(side), inset_at(side, eps), 0) for side in self)
         where &= self.lower + lower < self.upper - upper
         return Box(self.lower + vec.where(where, lower, 0), self.upper - vec.where(where, upper, 0))
+
+
+def inset_at(bound: Vector, eps: float) -> Vector:
+    return eps * abs(bound) + 4 * vec.smallest_normal(eps) ** 0.5
 
 
 def almost_one(like: Vector) -> float:

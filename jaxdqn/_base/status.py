@@ -1,6 +1,9 @@
 """Why a solve ended."""
 
 import enum
+from typing import Any
+
+import numpy as np
 
 
 class Status(enum.IntEnum):
@@ -24,6 +27,17 @@ class Status(enum.IntEnum):
     RUNNING = -1
 
 
+class Cause(enum.IntEnum):
+    """What lies behind a failure, or a success that is not isolated. It chooses the message."""
+
+    NONE = 0
+    FLAT = 1
+    NOISE = 2
+    OFFSET = 3
+    POLE = 4
+    NO_HESSIAN = 5
+
+
 _MESSAGES = {
     Status.CONVERGED: "Converged: the stopping test holds.",
     Status.XTOL: "Converged: the last step or the bracket is within the tolerance on x.",
@@ -40,14 +54,17 @@ _MESSAGES = {
     ),
     Status.NONFINITE: (
         "f or its gradient is not finite (NaN or inf) just downhill of x. The minimum may lie on the edge "
-        "of f's domain: give bounds, or change variables so that every x is allowed."
+        "of f's domain: give bounds, or change variables so that every x is allowed. If f itself is finite "
+        "there, look for a power or root at 0, whose infinite slope makes JAX's gradient NaN."
     ),
     Status.UNBOUNDED: "f fell or x grew until it nearly overflowed: f seems to have no minimum.",
     Status.NONFINITE_START: "x0 is not finite: it holds NaN or inf.",
-    Status.NONFINITE_START_VALUE: "f is not finite (NaN or inf) at x0. Start inside its domain.",
+    Status.NONFINITE_START_VALUE: (
+        "f is not finite (NaN or inf) at x0. Look for NaN in the data in args, or start inside f's domain."
+    ),
     Status.NONFINITE_START_GRADIENT: (
-        "The gradient is not finite (NaN or inf) at x0. Start elsewhere, or look for a square root or norm "
-        "at 0, or a jnp.where with a non-finite branch."
+        "The gradient is not finite (NaN or inf) at x0. Start elsewhere, or look for a power, root or norm "
+        "at 0, a jnp.where with a non-finite branch, or NaN in the data in args."
     ),
     Status.CALLBACK: "The callback stopped the solve.",
     Status.INVALID_BRACKET: (
@@ -61,9 +78,65 @@ _FLAT = (
     "parameters (fix one, or add a penalty), a plateau or underflow (minimise a log, or try another start), "
     "and no finite minimum, as with separable classes (add a penalty)."
 )
+_CAUSES = {
+    Cause.NOISE: (
+        "Noise in f stops progress: its values jump by more than its gradient explains, so x may be short of "
+        "the minimum. The usual causes are rounding in an ill-conditioned matrix (add a larger jitter), a "
+        "loose inner solver (tighten it), and steps in f, as from round, floor or where."
+    ),
+    Cause.OFFSET: (
+        "Subtract an offset: a variable lies so far from 0 that rounding it uses up the digits that f needs. "
+        "Measure it, and the data that it is compared with, from a nearby origin, as in t - t[0]."
+    ),
+    Cause.POLE: (
+        "f has no lower limit: it falls towards -inf as a variable nears its bound (see active). Move that "
+        "bound inward, or use a likelihood without the pole."
+    ),
+    Cause.NO_HESSIAN: (
+        "JAX's second derivative of f is NaN or inf at x, so x could not be checked, and may well be the "
+        "minimum. Look for a power or root at 0. A call outside jit and vmap takes differences instead."
+    ),
+}
+_NOISY_SUCCESS = (
+    "Converged to within the noise in f, which hides whether x is pinned down. The usual causes are rounding "
+    "in an ill-conditioned matrix, and a loose inner solver."
+)
+_MISSING_DATA = (
+    "{} is not finite at x0, and nor are the data: {}. Leave those entries out, or replace them before they "
+    "meet x and give them no weight."
+)
 _USE_FLOAT64 = " It may help to solve in float64, with jax.config.update('jax_enable_x64', True)."
+_COARSE_VALUE = (
+    " f is so large that rounding changes it by {:.3g}. If it is a log-likelihood or a chi-square, that "
+    "exceeds the statistical error, and x may be several standard errors off. Subtract a constant from each "
+    "term of f, as a deviance does."
+)
+_STATISTICAL_ERROR = 0.5  # the rise in a negative log-likelihood at one standard error
 
 
-def describe(status: Status, flat: bool, in_float64: bool) -> str:
-    text = _FLAT if flat else _MESSAGES[status]
-    return text + _USE_FLOAT64 if (flat or status == Status.PRECISION) and not in_float64 else text
+def rounding_of(values: Any) -> float:
+    """Return the spacing of floats, in their own type, at the largest of these values that is finite."""
+    sizes = abs(np.asarray(values))
+    return float(np.spacing(sizes[np.isfinite(sizes)]).max(initial=0))
+
+
+def describe(
+    status: Status, cause: Cause, in_float64: bool, rounding: float = 0, missing_data: str | None = None
+) -> str:
+    """Return why a solve ended, and what to try. `rounding` is the spacing of floats at its last f."""
+    if missing_data and status in (Status.NONFINITE_START_VALUE, Status.NONFINITE_START_GRADIENT):
+        return _MISSING_DATA.format(
+            "f" if status == Status.NONFINITE_START_VALUE else "The gradient", missing_data
+        )
+    text = _FLAT if cause == Cause.FLAT else _CAUSES.get(cause, _MESSAGES[status])
+    if status == Status.CONVERGED and cause == Cause.NOISE:
+        text = _NOISY_SUCCESS
+    if status == Status.CONVERGED and cause == Cause.OFFSET:
+        text += " The solve converged as far as that rounding allows, but cannot show that x is pinned down."
+    coarse = status <= Status.FTOL and rounding >= _STATISTICAL_ERROR and not in_float64
+    rounds = cause in (Cause.FLAT, Cause.NOISE, Cause.OFFSET) or status in (
+        Status.PRECISION,
+        Status.NONFINITE,
+    )
+    advises_float64 = (rounds or coarse) and not in_float64
+    return text + _COARSE_VALUE.format(rounding) * coarse + _USE_FLOAT64 * advises_float64

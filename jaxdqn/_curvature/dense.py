@@ -9,7 +9,7 @@ from jax import Array
 from .._arrays import vector as vec
 from .._arrays.control import select
 from .._base.protocol import Point, StepDecision
-from .model import BOLD_STEP, relative_first_scale
+from .model import BOLD_STEP, first_scale
 from .pair import Pair, grown, secant_pair
 from .secant_diagonal import SecantDiagonal, secant_ratio
 
@@ -40,9 +40,7 @@ class Dense:
     ) -> tuple[DenseState, Array]:
         mapped, predicted = vec.project_each([state.unexplored, state.learned], point.grad)
         product = vec.combine(state.scale * state.diagonal.gated * mapped, state.unexplored) + predicted
-        return state, -jnp.where(
-            state.fresh, relative_first_scale(point, self.first_step) * point.grad, product
-        )
+        return state, -jnp.where(state.fresh, first_scale(point, self.first_step) * point.grad, product)
 
     def update(
         self, state: DenseState, point: Point, trial: Point, decision: StepDecision, noise: Array

@@ -10,7 +10,7 @@ from .._arrays import vector as vec
 from .._arrays.control import select
 from .._arrays.vector import Rows, Vector
 from .._base.protocol import Point, StepDecision
-from .model import BOLD_STEP, relative_first_scale
+from .model import BOLD_STEP, first_scale
 from .pair import Pair, grown, secant_pair
 from .secant_diagonal import SecantDiagonal
 
@@ -48,7 +48,7 @@ class LimitedMemory:
         coupling = jnp.where(state.fresh, 0, _with_newest(state.coupling, state.newest, overlaps))
         first_loop = vec.project(coupling, slopes)
         initial = vec.where(
-            state.fresh, relative_first_scale(point, self.first_step), state.scale * state.diagonal.gated
+            state.fresh, first_scale(point, self.first_step), state.scale * state.diagonal.gated
         )
         scaled = (initial if self.scaled else 1) * (point.grad - vec.combine(first_loop, state.changes))
         second_loop = vec.combine(first_loop - vec.projections(state.changes, scaled)[0], coupling)

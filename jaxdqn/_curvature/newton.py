@@ -9,7 +9,7 @@ from jax import Array
 
 from .._arrays.control import any_lane, select, when
 from .._base.protocol import Point, StepDecision
-from .model import relative_first_scale
+from .model import first_length
 from .pair import end_curvature
 
 
@@ -41,9 +41,7 @@ class SecondDerivative:
         newton = -point.grad / second
         usable = (second > 0) & jnp.isfinite(newton) & (newton != 0)
         # Without positive curvature, go downhill and let the line search find the length.
-        length = jnp.where(
-            state.last_step > 0, 2 * state.last_step, relative_first_scale(point) * point.grad_max
-        )
+        length = jnp.where(state.last_step > 0, 2 * state.last_step, first_length(point))
         return state, jnp.where(clock > 0, jnp.where(usable, newton, -jnp.sign(point.grad) * length), current)
 
     def update(

@@ -53,12 +53,13 @@ class ClippedDiagonal:
 
     secant: int
     learns: bool
+    first_step: float
 
     def init(self, x: Vector) -> DiagonalState:
         return DiagonalState(vec.full_like(x, 1), jnp.bool_(True))
 
     def direction(self, state: DiagonalState, point: Point) -> tuple[DiagonalState, Vector]:
-        diagonal = vec.where(state.fresh, 1 / paper_first_scale(point), state.diagonal)
+        diagonal = vec.where(state.fresh, 1 / paper_first_scale(point, self.first_step), state.diagonal)
         return state._replace(diagonal=diagonal), -point.grad / diagonal
 
     def update(
@@ -112,13 +113,17 @@ class ClassicDense:
 
     secant: int
     bfgs: bool
+    first_step: float
 
     def init(self, x: Array) -> MatrixState:
         identity = jnp.eye(x.size, dtype=x.dtype)
         return MatrixState(identity, identity, jnp.bool_(True))
 
     def direction(self, state: MatrixState, point: Point) -> tuple[MatrixState, Array]:
-        identity, scale = jnp.eye(point.x.size, dtype=point.x.dtype), paper_first_scale(point)
+        identity, scale = (
+            jnp.eye(point.x.size, dtype=point.x.dtype),
+            paper_first_scale(point, self.first_step),
+        )
         state = select(state.fresh, MatrixState(identity / scale, identity * scale, state.fresh), state)
         return state, -vec.project(state.inverse, point.grad)
 

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._arrays.box import Box
+from .._curvature.hessian.oracle import least_length
 
 _LONGEST = 0.05  # a central step, as a share of its variable's size
+_LEAST_RISE = 100  # times the rounding of f
 _RETAKE = 4  # a central difference is taken again if its step should be this many times as long
 
 
@@ -19,12 +21,14 @@ class Differences:
     map: Callable[..., Any] = map
     box: Box | None = None  # of NumPy arrays
     central: bool = False
-    units: Any = 1.0  # each variable's typical size
+    units: Any = None  # each variable's size. The first gradient makes a guess
     stretch: Any = 1.0  # of each central step, where f is large beside its changes
     resolution: float = 0.0  # what rounding f does to the last gradient
 
     def gradient_eps(self, eps: float) -> float:
-        """Return the relative precision of a central gradient."""
+        """Return the relative precision of the gradient."""
+        if not self.central:
+            return float(eps**0.5)
         return float(eps ** (2 / 3) * np.median(self.stretch) ** 2)
 
     def gradient(
@@ -57,17 +61,25 @@ class Differences:
             forward = (count * steps <= above) | (above >= below)
             return np.where(forward, np.minimum(steps, above / count), -np.minimum(steps, below / count))
 
-        every, size = np.flatnonzero(rounded(lower) < rounded(upper)), np.maximum(self.units, abs(x))
+        every, guessing = np.flatnonzero(rounded(lower) < rounded(upper)), self.units is None
+        if guessing:
+            self.units = np.where(x == 0, 1, np.minimum(abs(x), 1))
         own = self.step if self.relative_step is None else self.relative_step * np.maximum(1, abs(x))
 
         def steps(share: Any) -> np.ndarray:
-            chosen: np.ndarray = share * size
+            """Rounding grows with |x|, and the error of the formula with the step over the unit."""
+            size = np.maximum(self.units, least_length(x, eps()))
+            chosen: np.ndarray = share * size * np.maximum(abs(x) / size, 1) ** (1 / (2 + self.central))
             lost = True if own is None else own < 2 * eps() * abs(x)  # in rounding x
             return np.where(lost, chosen, 0 if own is None else own)
 
         grad, widths, indices = np.zeros_like(x), np.full_like(x, np.inf), every
         if not self.central:
             lengths, rises = sample(every, inward(steps(eps() ** 0.5), 1))
+            lost = guessing & (self.units[every] < 1) & (abs(rises) < _LEAST_RISE * eps() * abs(value))
+            if own is None and 0 < lost.sum() <= calls - every.size:  # so these entries only stand for 0
+                self.units[every[lost]] = 1
+                lengths[lost], rises[lost] = sample(every[lost], inward(steps(eps() ** 0.5), 1))
             grad[every], self.resolution = (
                 rises / lengths,
                 eps() * abs(value) / abs(lengths).min(initial=np.inf),

@@ -17,10 +17,11 @@ from .._base.protocol import Point
 from .._curvature.hessian.oracle import restrict
 from .errors import explained
 from .layout import Layout
-from .second_derivatives import calls_host, has_users_rules
+from .second_derivatives import calls_host, has_users_rules, is_autodiff_alone
 from .tracing.function import Outputs, Source, with_gradient
 from .tracing.jaxprs import nested
 from .tracing.program import Constants
+from .tracing.zero_data import has_singular_operation, with_finite_derivatives
 
 OBJECTIVE = "jaxdqn_objective"
 
@@ -48,18 +49,25 @@ class Objective:
     traced: Any  # `_evaluate`, so that each place that needs the gradient does not derive it again
     shapes: tuple[Outputs, Vector]
     has_checks: bool = False  # calls of `checkify.check`, which `traced` leaves out
+    is_autodiff: bool = False  # the gradient is JAX's own, so the user can have made no mistake in it
 
     @classmethod
     def of(cls, source: Source, layout: Layout, data: Data, x: Vector, name: str = "fun") -> "Objective":
-        evaluate, inputs = functools.partial(_evaluate, source, layout), _inputs(data, x)
+        inputs, is_autodiff, mends = _inputs(data, x), False, False
         with explained(name):
             if source.live:
-                return cls(source, layout, None, evaluate(*inputs))
+                return cls(source, layout, None, _evaluate(source, layout, mends, *inputs))
+            if not source.gives_gradient:
+                forward = jax.make_jaxpr(lambda x: source.program(data.constants, x, data.operands))(
+                    layout.unpack(x)
+                ).jaxpr
+                is_autodiff, mends = is_autodiff_alone(forward), has_singular_operation(forward.eqns)
+            evaluate = functools.partial(_evaluate, source, layout, mends)
             traced, shapes = jax.make_jaxpr(evaluate, return_shape=True)(*inputs)
         if not any(equation.primitive.name == "check" for equation in nested(traced.eqns)):
-            return cls(source, layout, traced, shapes)
+            return cls(source, layout, traced, shapes, is_autodiff=is_autodiff)
         unchecked = jax.make_jaxpr(lambda *inputs: checkify.checkify(evaluate)(*inputs)[1])(*inputs)
-        return cls(source, layout, unchecked, shapes, has_checks=True)
+        return cls(source, layout, unchecked, shapes, has_checks=True, is_autodiff=is_autodiff)
 
     @property
     def eps(self) -> float:
@@ -101,7 +109,7 @@ class Objective:
     def __call__(self, data: Data, x: Vector) -> tuple[Outputs, Vector]:
         inputs = _inputs(data, x)
         if self.traced is None:
-            outputs, grad = _evaluate(self.source, self.layout, *inputs)
+            outputs, grad = _evaluate(self.source, self.layout, False, *inputs)
         else:
             flat = jax.core.eval_jaxpr(self.traced.jaxpr, self.traced.consts, *jax.tree.leaves(inputs))
             outputs, grad = jax.tree.unflatten(jax.tree.structure(self.shapes), flat)
@@ -128,9 +136,10 @@ def _inputs(data: Data, x: Vector) -> tuple[Constants, Vector, list[Array]]:
 
 
 def _evaluate(
-    source: Source, layout: Layout, constants: Constants, x: Vector, operands: list[Array]
+    source: Source, layout: Layout, mends: bool, constants: Constants, x: Vector, operands: list[Array]
 ) -> tuple[Outputs, Vector]:
-    program = functools.partial(source.program, constants)
+    program: Callable[..., Any] = functools.partial(source.program, constants)
+    program = with_finite_derivatives(program) if mends else program
     both = program if source.gives_gradient else functools.partial(with_gradient, program)
     outputs, grad = both(layout.unpack(x), operands)
     assert grad is not None

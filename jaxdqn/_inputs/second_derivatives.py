@@ -47,6 +47,11 @@ def has_users_rules(jaxpr: Any) -> bool:
     )
 
 
+def is_autodiff_alone(jaxpr: Any) -> bool:
+    """Whether neither a rule of the user's nor their `stop_gradient` has a part in this function's gradient."""
+    return not (has_users_rules(jaxpr) or _hides_curvature(jaxpr, in_rules=False))
+
+
 def uses(jaxpr: Any, *words: str) -> bool:
     """Whether an operation with one of these words in its name depends on the inputs."""
     names = {equation.primitive.name for equation in nested(downstream(jaxpr, jaxpr.invars))}

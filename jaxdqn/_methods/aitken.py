@@ -16,6 +16,7 @@ from .descent import Descent, DescentState
 
 # An iteration evaluates the line search's trials (14), then φ of its result (17), then the Aitken point (18).
 SEARCH, FIXED_POINT, EXTRAPOLATION = range(3)
+_REACH = 8  # times the last step, or one unit if that is more: the longest step that no search checks
 
 
 def aitken_step(point: Point, mapped: Point, plain_step: Vector, safeguard: bool) -> Vector:
@@ -40,6 +41,7 @@ class Aitken:
     curvature: WeakSecant
     rule: StepRule
     first_trial: Array | None = None
+    in_units: bool = False  # those of the default test
 
     @property
     def descent(self) -> Descent:
@@ -93,7 +95,10 @@ class Aitken:
 
         def bounded(step: Vector) -> Vector:
             """No search checks these steps, and where a slope is nearly 0 they are wild."""
-            reach = jnp.maximum(point.x_max, trial.x_max)
+            if self.in_units:
+                reach = jnp.maximum(1, _REACH * vec.max_abs(trial.x - point.x))
+            else:  # far from the origin this limit is idle, which leaves the paper's own step
+                reach = jnp.maximum(point.x_max, trial.x_max)
             return vec.clip(step, -reach, reach) if self.curvature.safeguard else step
 
         def to_fixed_point(old: tuple[WeakSecantState, Vector]) -> tuple[WeakSecantState, Vector]:

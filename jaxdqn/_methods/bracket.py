@@ -9,6 +9,7 @@ from jax import Array
 from .._arrays.control import first_of, select
 from .._base.protocol import Point, Reference, Slopes, StepDecision, Threshold
 from .._base.status import Status
+from .._curvature.model import first_length
 from ..linesearch import Monotone
 from ..linesearch import _interval as interval
 from ..linesearch._interval import Interval, Sample
@@ -43,7 +44,7 @@ class Bracketing:
             best=Sample(x, point.value, point.grad[0])
         )
         bounded = jnp.isfinite(known.width)
-        span = jnp.where(bounded, known.width, 0.1 * jnp.where(x == 0, 1, abs(x)))
+        span = jnp.where(bounded, known.width, first_length(point))
         inside = interval.next_point(known, self._tolerance(x, span)[0], jnp.zeros_like(x), self.rule)
         target = jnp.where(bounded, inside, x + jnp.where(point.grad[0] > 0, -span, span))
         return select((clock > 0) & ~state.begun, BracketState(known, target, span, jnp.bool_(True)), state)

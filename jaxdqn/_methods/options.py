@@ -15,7 +15,7 @@ from .._curvature.limited_memory import LimitedMemory
 from .._curvature.model import BOLD_STEP, CAUTIOUS_STEP, DENSE_BYTES, check_dense_size
 from .._curvature.self_scaled import SelfScaled, factor_rows
 from .._curvature.trust_models import ClassicDense, ClippedDiagonal, TrustModel
-from .._curvature.units import FEW_VARIABLES
+from .._curvature.units import MOST_MEASURED
 from .._curvature.weak_secant import WeakSecant
 from ..linesearch import Armijo, GuMo, Wolfe
 from ..linesearch._reference import check_reference
@@ -52,7 +52,7 @@ class DQN(_WeakSecantOptions):
     _name: ClassVar[str] = "dqn"
 
     def _build(self, x: Vector, first_step: float) -> Method:
-        return Descent(WeakSecant(self.trace, self.safeguard), self.linesearch)
+        return Descent(WeakSecant(self.trace, self.safeguard, first_step), self.linesearch)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +71,7 @@ class AADQN(_WeakSecantOptions):
     _name: ClassVar[str] = "aadqn"
 
     def _build(self, x: Vector, first_step: float) -> Method:
-        return Aitken(WeakSecant(self.trace, self.safeguard), self.linesearch)
+        return Aitken(WeakSecant(self.trace, self.safeguard, first_step), self.linesearch)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -180,9 +180,9 @@ class SuperMemory:
         model: TrustModel
         if self._dense:
             check_dense_size(f"SuperMemory(curvature={self.curvature!r})", x, 2 * x.size, DENSE_BYTES)
-            model = ClassicDense(self.secant, self.curvature == "bfgs")
+            model = ClassicDense(self.secant, self.curvature == "bfgs", first_step)
         else:
-            model = ClippedDiagonal(self.secant, self.curvature == "diagonal")
+            model = ClippedDiagonal(self.secant, self.curvature == "diagonal", first_step)
         return SubspaceTrustRegion(model, self.memory, self.decrease, self.shrink, self.reference)
 
 
@@ -220,9 +220,10 @@ def build(
     options: Options, x: Vector, default_test: bool, scaled: bool = True, first_trial: Array | None = None
 ) -> Method:
     """`scaled` and `first_trial` are optax's `scale_init_precond` and learning rate."""
-    guessed = default_test and vec.size(x) <= FEW_VARIABLES
-    # The papers' methods have a first step of their own.
-    method: Any = options._build(x, CAUTIOUS_STEP if guessed else BOLD_STEP)
+    in_measured_units = default_test and vec.size(x) <= MOST_MEASURED
+    method: Any = options._build(x, CAUTIOUS_STEP if in_measured_units else BOLD_STEP)
+    if default_test and isinstance(method, Aitken):
+        method = dataclasses.replace(method, in_units=True)
     if not scaled:
         method = dataclasses.replace(method, curvature=dataclasses.replace(method.curvature, scaled=False))
     return method if first_trial is None else dataclasses.replace(method, first_trial=first_trial)

@@ -57,8 +57,8 @@ class BoundedSolver(Solver):
     def _gradient(self, state: State) -> Vector:
         """Return the projected gradient, capped just inside a singular bound, where only its sign helps."""
         point, grad = state.point, self.projected(state, state.point).grad
-        typical = (abs(point.value) + abs(state.rounding.first - point.value)) / point.x_max
-        most = jnp.where((typical > 0) & (point.x_max > self.step_control.eps), typical, 1)
+        typical = abs(point.value) + abs(state.rounding.first - point.value)
+        most = jnp.where(typical > 0, typical, 1) / self._units(state)
         return vec.where(self._is_steep(state, point.x), vec.clip(grad, -most, most), grad)
 
     def _seen(self, state: State) -> Point:
@@ -89,8 +89,12 @@ class BoundedSolver(Solver):
         line = vec.where(stopped, direction * (steps.project(step) / step), direction)
         grad = self._gradient(state)
         ahead = vec.where(self._is_steep(state, trial.x), 0, vec.finite_part(trial.grad)) * line
-        before, after, onward, unprojected, sensitivity = vec.totals(
-            grad * line, ahead, vec.where(stopped, 0, ahead), grad * direction, abs(grad * state.point.x)
+        before, after, onward, unprojected, *sensitivities = vec.totals(
+            grad * line,
+            ahead,
+            vec.where(stopped, 0, ahead),
+            grad * direction,
+            *self._sensitivities(state, grad),
         )
         # A longer step gains nothing from the variables that a bound has stopped.
         fell = trial.value <= state.point.value
@@ -98,7 +102,7 @@ class BoundedSolver(Solver):
         slopes = select(
             before < 0, Slopes(before, after), Slopes(unprojected, jnp.maximum(after, -unprojected))
         )
-        return TrialScalars(trial.bare, slopes, self.grad_norm(state, trial), sensitivity)
+        return TrialScalars(trial.bare, slopes, self.grad_norm(state, trial), sensitivities)
 
     def _learn(self, state: State, point: Point, trial: Point, work: VectorWork) -> Any:
         """A pair leaves out the variables that stayed on a bound, so that it shows H for the others."""

@@ -1,6 +1,8 @@
 """The covariance at a point, from a checked request. Under `vmap` on a CPU, it works in groups of lanes."""
 
+import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +13,13 @@ from jax import Array, lax
 
 from .._arrays import vector as vec
 from .._arrays.control import first_of, inside_shard_map, on_one_device, repeat_while
+from .._curvature import units
 from .._curvature.hessian import dense_inverse, krylov_inverse
 from .._curvature.hessian.candidate import Candidate, Finding, Inverse
 from .._curvature.hessian.oracle import Oracle
 from .._inputs.batch_axes import Batch
 from .._inputs.problem import ProblemData
+from . import singular
 from .codegen.lanes_last import lanes_last
 from .codegen.seal import sealed
 from .lane_count import lane_counts
@@ -23,29 +27,54 @@ from .lanes import MOST_VARIABLES_LANES_LAST
 from .task import Task
 
 LARGEST_PICKED_FROM_DENSE = 500  # variables. Beyond this, a few errors come from products alone
+_OFFSET = 100
 
 
-def candidate_at(oracle: Oracle, x: Array, scale: Array) -> Candidate:
-    """x must lie within any bounds."""
-    point, box = oracle.evaluate(x)._replace(extra=None), oracle.box
+def candidate_at(oracle: Oracle, x: Array, scale: Array, is_dense: bool = True) -> Candidate:
+    """x must lie within any bounds. If all of H is to come from differences, probes find their lengths."""
+    candidate = _evaluated(oracle, x, scale)
+    if oracle.linearize is not None or not is_dense:
+        return candidate
+    probed = dataclasses.replace(oracle, mask=candidate.free)
+    return candidate._replace(ranges=units.ranges(probed, candidate.point))
+
+
+def _evaluated(oracle: Oracle, x: Array, scale: Array) -> Candidate:
+    box = oracle.box
     free = jnp.ones_like(x, bool) if oracle.mask is None else oracle.mask
     if box is None:
-        return Candidate(oracle, point, free, jnp.zeros_like(free), scale)
+        return Candidate(oracle, oracle.evaluate(x)._replace(extra=None), free, jnp.zeros_like(free), scale)
     on_bound = box.touches(x)
-    inside = oracle.evaluate(box.inset(on_bound, oracle.eps).project(x))
+    beside = box.inset(on_bound, oracle.eps).project(x)
+    retreat = singular.retreat(box, beside, on_bound & free, oracle.eps)
+    points = lax.map(
+        lambda x: oracle.evaluate(x)._replace(extra=None), jnp.stack([x, beside, beside + retreat])
+    )
+    point, inside, back = (jax.tree.map(operator.itemgetter(row), points) for row in range(3))
+    slope = vec.dot(vec.finite_part(back.grad), retreat)
+    at_pole = (point.value == -jnp.inf) | (
+        ~jnp.isfinite(point.value)
+        & singular.is_pole(back.value - inside.value, slope, inside.value, oracle.eps)
+    )
     # On a singular bound the slope may be NaN, and then the one beside it says which way f goes.
-    singular = on_bound & ~jnp.isfinite(point.grad)
-    loose = free & on_bound & ~box.holds(x, jnp.where(singular, inside.grad, point.grad))
+    is_singular = on_bound & ~jnp.isfinite(point.grad)
+    loose = free & on_bound & ~box.holds(x, jnp.where(is_singular, inside.grad, point.grad))
     grad = jnp.where(on_bound, jnp.where(loose, point.grad, 0), inside.grad)
-    return Candidate(oracle, inside._replace(grad=grad, extra=None), free & ~on_bound, loose, scale)
+    return Candidate(
+        oracle,
+        inside._replace(grad=grad),
+        free & ~on_bound,
+        loose,
+        scale,
+        at_pole=at_pole & jnp.any(on_bound),
+    )
 
 
 def as_covariance(candidate: Candidate, inverse: Inverse, picked: Any = slice(None)) -> tuple[Array, Array]:
     """Return the covariance and the finding. `inverse` is that of the picked variables."""
-    free, (matrix, undetermined, finding) = candidate.free[picked], inverse
-    finding = jnp.where(
-        (candidate.scale >= 0) & (candidate.scale < jnp.inf), finding, int(Finding.INVALID_SCALE)
-    )
+    free, (matrix, undetermined, finding, _) = candidate.free[picked], inverse
+    valid = (candidate.scale >= 0) & (candidate.scale < jnp.inf)
+    finding = first_of([(~valid, Finding.INVALID_SCALE), (candidate.at_pole, Finding.POLE)], finding)
     undetermined |= _is_underflow(jnp.diagonal(matrix), candidate.point.x[picked], candidate.oracle.eps)
     unknown = jnp.where(jnp.eye(len(matrix), dtype=bool), jnp.inf, jnp.nan)
     matrix = jnp.where(undetermined[:, None] | undetermined[None], unknown, candidate.scale * matrix)
@@ -53,26 +82,48 @@ def as_covariance(candidate: Candidate, inverse: Inverse, picked: Any = slice(No
     return jnp.where(finding == Finding.MINIMUM, matrix, jnp.nan), finding
 
 
+def _rounding(candidate: Candidate, inverse: Inverse, picked: Any) -> Array:
+    """Return by how many times rounding exceeds the statistical error: that of a variable, and that of f.
+
+    With the others fixed, one standard error moves a variable by D·√scale, and raises f by half the scale.
+    An exact fit has no statistical error, so a variable counts only if it is far coarser than the finest.
+    """
+    eps, point = candidate.oracle.eps, candidate.point
+    spacing = jnp.where(candidate.free[picked], eps * abs(point.x[picked]) / inverse.scale, 0)
+    finest = jnp.min(jnp.where(spacing > 0, spacing, jnp.inf))
+    of_x = jnp.max(spacing) / jnp.maximum(
+        candidate.scale**0.5, jnp.where(spacing.size > 1, _OFFSET * finest, 0)
+    )
+    return jnp.stack([of_x, eps * abs(point.value) / (0.5 * candidate.scale)])
+
+
 def _is_underflow(variances: Array, x: Array, eps: float) -> Array:
     """A solve follows an asymptote until the slope underflows. The curvature left there then seems steady."""
     return (variances > eps / vec.smallest_normal(eps)) & (abs(x) < eps * jnp.sqrt(variances))
 
 
-def covariance_of(task: Task, problem: ProblemData, picked: tuple[int, ...] | None) -> tuple[Array, Array]:
-    """`problem.extra` is the scale."""
+def covariance_of(
+    task: Task, problem: ProblemData, picked: tuple[int, ...] | None
+) -> tuple[Array, Array, Array]:
+    """Return the covariance, the finding and `_rounding`. `problem.extra` is the scale."""
     # In NumPy, since the rule for `vmap` runs after this trace has ended.
     index: Any = slice(None) if picked is None else np.array(picked, np.int32)
     is_dense = picked is None or task.layout.size <= LARGEST_PICKED_FROM_DENSE
 
     def measured(invert: Callable[[Candidate], Any], problem: ProblemData) -> tuple[Any, Any]:
         x, inside = task.given_point(problem)
-        candidate = candidate_at(task.oracle(problem), x, jnp.asarray(problem.extra, x.dtype))
+        candidate = candidate_at(task.oracle(problem), x, jnp.asarray(problem.extra, x.dtype), is_dense)
         inverse, clean = invert(candidate)
         if is_dense:
-            inverse = Inverse(inverse.matrix[index][:, index], inverse.undetermined[index], inverse.finding)
+            inverse = Inverse(
+                inverse.matrix[index][:, index],
+                inverse.undetermined[index],
+                inverse.finding,
+                inverse.scale[index],
+            )
         if problem.bounds is not None:
             inverse = inverse._replace(finding=first_of([(~inside, Finding.OUTSIDE)], inverse.finding))
-        return as_covariance(candidate, inverse, index), clean
+        return (*as_covariance(candidate, inverse, index), _rounding(candidate, inverse, index)), clean
 
     def alone(problem: ProblemData) -> Any:
         invert = dense_inverse.invert if is_dense else functools.partial(krylov_inverse.invert, picked=index)
@@ -109,7 +160,7 @@ def covariance_of(task: Task, problem: ProblemData, picked: tuple[int, ...] | No
         return lax.platform_dependent(cpu=in_lanes if is_dense else in_turn, default=at_once)
 
     rule = together if on_one_device() and not inside_shard_map() else None
-    found: tuple[Array, Array] = sealed(alone, task.objective, rule)(problem)
+    found: tuple[Array, Array, Array] = sealed(alone, task.objective, rule)(problem)
     return found
 
 

@@ -30,7 +30,7 @@ class Loops:
     def finish(self, run: Run, unfinished: Callable[[Run], Array] = lambda run: run.running) -> Run:
         def one_round(run: Run) -> Run:
             run = self._iterate(lambda run: any_lane(run.iterating & unfinished(run)), run)
-            return self._resolve_pauses(outer.choose_units(self.solver, run))
+            return self._resolve_pauses(self._with_units(run))
 
         return repeat_while(lambda run: any_lane(run.paused | unfinished(run)), one_round, run)
 
@@ -51,11 +51,15 @@ class Loops:
         def step(carry: tuple[Run, Array]) -> tuple[Run, Array]:
             return self._trip(carry[0]), carry[1] + 1
 
-        run = outer.choose_units(
-            self.solver, repeat_while(lambda carry: carry[1] < trips, step, (run, jnp.int32(0)))[0]
-        )
+        run = self._with_units(repeat_while(lambda carry: carry[1] < trips, step, (run, jnp.int32(0)))[0])
         most_paused = sum_lanes(run.paused.astype(jnp.int32) - run.iterating) >= 0
         return self._resolve_pauses(run, most_paused | (not self.solver.step_control.default_test))
+
+    def _with_units(self, run: Run) -> Run:
+        if not self.solver.step_control.default_test:
+            return run
+        region, budget = outer.region(self.solver, run), outer.budget(self.solver, run)
+        return outer.with_units(run, *outer.measure_units(self.oracle, run, region, budget))
 
     def _resolve_pauses(self, run: Run, due: Array | bool = True) -> Run:
         """A loop stands in for a branch, which `vmap` refuses around an objective with a callback."""

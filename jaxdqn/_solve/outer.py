@@ -1,12 +1,15 @@
 """What the outer loop does with a paused run: choose units, restart it, or act on a check."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array
 
 from .._arrays import vector as vec
-from .._arrays.control import select
+from .._arrays.control import first_of, select
+from .._arrays.vector import Vector
 from .._base.protocol import Method, Point
-from .._base.status import Status
+from .._base.status import Cause, Status
 from .._curvature import units
 from .._curvature.dense import Dense
 from .._curvature.hessian.oracle import Oracle
@@ -22,16 +25,28 @@ from .solver import Solver
 from .stall import MAX_RESTARTS, Stall
 
 
-def choose_units(solver: Solver, run: Run) -> Run:
+def measure_units(
+    oracle: Oracle, run: Run, region: Region | None, budget: Array
+) -> tuple[Vector, Array | int]:
+    """Return the units for a run that has just started, and the evaluations that they cost."""
     state = run.state
-    if state.schedule is None:
-        return run
-    started = state._replace(
-        pause=jnp.int32(Pause.NONE),
-        schedule=state.schedule._replace(lowest=state.point.value),
-        units=None if state.units is None else units.from_start(solver.projected(state, state.point)),
-    )
-    return run._replace(state=select(run.running & (state.pause == Pause.STARTED), started, state))
+    if state.units is None or vec.size(state.units) > units.MOST_MEASURED:
+        return state.units, 0
+    oracle = dataclasses.replace(oracle, box=None if region is None else region.box)
+    return units.measure(oracle, state.point._replace(extra=None), run.started, budget)
+
+
+def with_units(run: Run, measured: Vector | None, nfev: Array | int) -> Run:
+    """Let a run that has just started go on, in the measured units."""
+    state = run.state
+    assert state.schedule is not None
+    schedule = state.schedule._replace(lowest=state.point.value)
+    state = state._replace(pause=jnp.int32(Pause.NONE), schedule=schedule, units=measured)
+    return select(run.started, run._replace(state=state, nfev=run.nfev + nfev), run)
+
+
+def budget(solver: Solver, run: Run) -> Array:
+    return jnp.minimum(solver.step_control.limits.maxfev - run.nfev, 2**30).astype(jnp.int32)
 
 
 def go_on_from(solver: Solver, state: State, point: Point) -> State:
@@ -49,6 +64,8 @@ def restart(solver: Solver, run: Run) -> Run:
     old = run.state
     stall = old.stall._replace(idle=jnp.int32(0), restarts=old.stall.restarts + 1)
     state = go_on_from(solver, old, old.answer)._replace(method=solver.method.forget(old.method), stall=stall)
+    if old.units is not None:  # they came with a state, and may be why the run has stalled
+        state = state._replace(units=vec.full_like(old.units, 1))
     status = jnp.where(stall.restarts >= MAX_RESTARTS, stall.failure(old.answer), run.status)
     return select(run.paused, run._replace(state=state, status=status), run)
 
@@ -65,7 +82,7 @@ def request_check(solver: Solver, run: Run) -> CheckRequest:
         units=vec.full_like(state.point.x, 1) if state.units is None else state.units,
         first_value=state.rounding.first,
         seen_noise=state.rounding.measured,
-        budget=jnp.minimum(solver.step_control.limits.maxfev - run.nfev, 2**30).astype(jnp.int32),
+        budget=budget(solver, run),
     )
 
 
@@ -92,16 +109,41 @@ def after_check(solver: Solver, run: Run, found: CheckResult) -> Run:
     state = go_on_from(solver, old, point)
     state = state._replace(rounding=rounding, stall=stall, pause=found.pause, schedule=found.schedule)
     state = select(found.restart, _with_measured_curvature(solver.method, state, found), state)
+    # Noise stays the cause for as long as f does not clearly fall, since not every check can see it.
+    still_noisy = (run.cause == int(Cause.NOISE)) & (found.schedule.failures > 0)
+    still_noisy &= found.cause != int(Cause.POLE)
+    cause = jnp.where(still_noisy, run.cause, found.cause)
+    of_precision = ((cause == int(Cause.NOISE)) | (cause == int(Cause.OFFSET))) & ~stall.is_unbounded(point)
     rules = [
+        (cause == int(Cause.POLE), Status.UNBOUNDED),
+        (found.gave_up & of_precision, Status.PRECISION),
         (found.gave_up | ((found.pause == Pause.FLAT) & stall.is_unbounded(point)), stall.failure(point)),
         (found.pause >= Pause.STRICT, Status.CONVERGED),
         (found.pause != Pause.NONE, Status.MAXFEV),
     ]
     new = run._replace(
-        state=state, nit=run.nit + found.moved, nfev=run.nfev + found.nfev, nhev=run.nhev + found.nhev
+        state=state,
+        nit=run.nit + found.moved,
+        nfev=run.nfev + found.nfev,
+        nhev=run.nhev + found.nhev,
+        cause=cause,
     )
     new = select(run.paused, solver.step_control.with_status(new, rules), run)
     return solver.close_iteration(new, jnp.bool_(False), run.paused & found.moved)
+
+
+def final_cause(run: Run, is_autodiff: bool = False) -> Array:
+    """Return the `Cause` behind an ended run's status. `is_autodiff` says that the gradient is JAX's own."""
+    status, none = run.status, jnp.zeros_like(run.status)
+    found = none if run.cause is None else run.cause
+    flat = (status == int(Status.CONVERGED)) & (run.state.pause == Pause.FLAT)
+    gave_up = (status >= int(Status.PRECISION)) & (status <= int(Status.NONFINITE))
+    rules = [
+        ((found != int(Cause.NONE)) & (flat | gave_up | (found == int(Cause.POLE))), found),
+        (flat, Cause.FLAT),
+        ((status == int(Status.NO_DESCENT)) & is_autodiff, Cause.NOISE),
+    ]
+    return first_of(rules, none)
 
 
 def _with_measured_curvature(method: Method, state: State, found: CheckResult) -> State:

@@ -1,23 +1,32 @@
 """What a solve returns."""
 
+import dataclasses
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
 from .._base.paths import path_name
-from .._base.status import Status, describe
+from .._base.status import Cause, Status, describe, rounding_of
 from .._base.validation import is_readable, is_traced
 from .._methods.options import METHOD_NAMES
 from .history import History
 
 _MOST_LEAVES = 8  # of x, to print one by one
 
+Kind = TypeVar("Kind", bound=type)
 
-@jax.tree_util.register_dataclass
+
+def _as_pytree(kind: Kind) -> Kind:
+    arrays = [field.name for field in dataclasses.fields(kind) if field.name != "_missing_data"]
+    jax.tree_util.register_dataclass(kind, arrays, meta_fields=[], drop_fields=["_missing_data"])
+    return kind
+
+
+@_as_pytree
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     """The outcome of a solve. It is a pytree, and in a batch every array has the batch's axes in front.
@@ -50,8 +59,14 @@ class Result:
     state: dict[str, Array] | None = None
     isolated: Array | None = None
     active: Any = None
-    _flat: Array | None = None  # for the message, which can tell it even where `isolated` is None
+    _cause: Array | None = None  # a `Cause`, for the message
     _method: Array | None = None  # not static, so that the results of any two methods can be stacked
+    # Which data are not finite, after an eager call. It is no part of the pytree, so results still stack.
+    _missing_data: str | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Open a pickle. Those of release 0.2.0 have the flag `_flat`, which is the cause's lowest bit."""
+        vars(self).update({"_cause" if name == "_flat" else name: value for name, value in state.items()})
 
     @property
     def success(self) -> Array:
@@ -63,14 +78,17 @@ class Result:
         """Why the solve ended and what to try. For a batch, one line for each status, with its count."""
         if is_traced(self.status):
             raise TypeError("message is not known inside jit or vmap: return the result, or use its status")
-        status, flat = np.broadcast_arrays(self.status, False if self._flat is None else self._flat)
+        status, cause = np.broadcast_arrays(self.status, 0 if self._cause is None else self._cause)
         types = [leaf.dtype for leaf in jax.tree.leaves((self.fun, self.jac)) if hasattr(leaf, "dtype")]
         in_float64 = all(dtype in ("float64", "complex128") for dtype in types)
-        counts = Counter(zip(status.ravel().tolist(), flat.ravel().tolist(), strict=True)).most_common()
-        return "\n".join(
-            f"{count} of {status.size}: " * bool(status.ndim) + describe(Status(code), is_flat, in_float64)
-            for (code, is_flat), count in counts
-        )
+        counts = Counter(zip(status.ravel().tolist(), cause.ravel().tolist(), strict=True)).most_common()
+
+        def line(code: int, why: int, count: int) -> str:
+            values = np.asarray(self.fun)[(status == code) & (cause == why)] if is_readable(self.fun) else []
+            text = describe(Status(code), Cause(why), in_float64, rounding_of(values), self._missing_data)
+            return f"{count} of {status.size}: " * bool(status.ndim) + text
+
+        return "\n".join(line(code, why, count) for (code, why), count in counts)
 
     def __repr__(self) -> str:
         name = type(self).__name__
@@ -97,7 +115,7 @@ class Result:
         return "\n".join([name + _method_used(self._method), *rows])
 
 
-@jax.tree_util.register_dataclass
+@_as_pytree
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MultistartResult(Result):
     """The best start's `Result`, with two more fields.

@@ -44,6 +44,7 @@ class Run(NamedTuple):
     anchor: tuple[Vector, Array] | None  # x and f when the iteration began, if anything needs them
     history: History | None
     false_starts: Array | None = None  # evaluations at an x₀ that had to be moved off a singular bound
+    cause: Array | None = None  # a `Cause` that the checks have found. For the default test only
 
     @property
     def before_start(self) -> Array | int:
@@ -57,6 +58,11 @@ class Run(NamedTuple):
     @property
     def iterating(self) -> Array:
         return self.running & (self.state.pause == Pause.NONE)
+
+    @property
+    def started(self) -> Array:
+        """Whether the run knows its first gradient, and waits for its units."""
+        return self.running & (self.state.pause == Pause.STARTED)
 
     @property
     def paused(self) -> Array:

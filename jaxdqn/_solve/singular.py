@@ -9,12 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays import vector as vec
-from .._arrays.box import Box
+from .._arrays.box import Box, inset_at
 from .._arrays.vector import Vector
 from .._base.protocol import Point
+from .._curvature.hessian.oracle import least_length
+from .rounding import relative_noise
 
 _FIRST_CLEARANCE = 0.1
-_PUSH = 0.01  # of a bound's size, or of 1, or of a narrower box: how far a start moves off a singular bound
+_RETREAT, _POLE_RATIO = 64, 2.8
+_PUSH = 0.01  # of 1, or of a narrower box: how far a start moves off a singular bound
 
 
 def reachable(box: Box, clearance: Vector, eps: float) -> Box:
@@ -28,8 +31,24 @@ def newly_found(box: Box, clearance: Vector, trial: Point) -> Vector:
 
 
 def pushed_inward(box: Box, x: Vector, where: Vector) -> Vector:
-    push = _PUSH * vec.minimum(vec.maximum(abs(x), 1), box.upper - box.lower)
+    length = vec.maximum(least_length(x, float(jnp.finfo(x.dtype).eps)) / _PUSH, 1)
+    push = _PUSH * vec.minimum(length, box.upper - box.lower)
     return vec.where(where, vec.where(x <= box.lower, x + push, x - push), x)
+
+
+def retreat(box: Box, x: Vector, where: Vector, eps: float) -> Vector:
+    """Return the step that `is_pole` needs, for these variables, which lie just inside a singular bound."""
+    length = vec.minimum(_RETREAT * inset_at(x, eps), 0.5 * (box.upper - box.lower))
+    return vec.where(where, vec.where(x - box.lower < box.upper - x, length, -length), 0)
+
+
+def is_pole(rise: Array, slope: Array, value: Array, eps: float) -> Array:
+    """Whether f falls without limit at a bound, from its rise over `retreat` and gᵀs at that step's end.
+
+    If f goes as the distance to the power p > 0, the rise is under 1/p times gᵀs. For a logarithm it is
+    log 64 = 4.2 times, and for any steeper pole more.
+    """
+    return (rise > _POLE_RATIO * abs(slope)) & (rise > relative_noise(eps) * abs(value)) & (slope > 0)
 
 
 def updated(clearance: Vector, found: Vector, box: Box, old: Vector, new: Vector, moved: Array) -> Vector:

@@ -12,6 +12,7 @@ from .._arrays.control import after, first_of, select
 from .._arrays.vector import Vector
 from .._base.protocol import Method, Point, Slopes
 from .._base.status import Status
+from .._curvature.hessian.oracle import magnitude
 from .._curvature.units import seen_from
 from . import history
 from .check.schedule import Pause, Schedule
@@ -71,7 +72,8 @@ class Solver:
         record = (
             history.empty(self.history_length, x.dtype, self.history_fill) if self.history_length else None
         )
-        return Run(state, jnp.int32(RUNNING), none, none, none, anchor, record)
+        cause = none if self.step_control.default_test else None
+        return Run(state, jnp.int32(RUNNING), none, none, none, anchor, record, cause=cause)
 
     def _seen(self, state: State) -> Point:
         return seen_from(state.point, state.point, state.units)
@@ -93,9 +95,17 @@ class Solver:
 
     def _scalars(self, state: State, trial: Point) -> TrialScalars:
         point, (_, direction) = state.point, self._proposal(state)
-        sums = [point.grad * direction, trial.grad * direction]
-        sums = vec.totals(*sums, *[abs(point.grad * point.x)] * self.step_control.default_test)
-        return TrialScalars(trial.bare, Slopes(*sums[:2]), self.grad_norm(state, trial), sums[-1])
+        before, after, *sensitivities = vec.totals(
+            point.grad * direction, trial.grad * direction, *self._sensitivities(state, point.grad)
+        )
+        return TrialScalars(trial.bare, Slopes(before, after), self.grad_norm(state, trial), sensitivities)
+
+    def _sensitivities(self, state: State, grad: Vector) -> list[Vector]:
+        """Return the terms of `TrialScalars.sensitivities`."""
+        if not self.step_control.default_test:
+            return []
+        x, units = state.point.x, 1 if state.units is None else state.units
+        return [abs(grad * x), abs(grad) * magnitude(x, units)]
 
     def _learn(self, state: State, point: Point, trial: Point, work: VectorWork) -> Any:
         seen = seen_from(point, point, state.units), seen_from(point, trial, state.units)
@@ -144,7 +154,7 @@ class Solver:
     def start_from(self, run: Run, start: Point) -> Run:
         """Tell a new run its first point, as `tell` would, but keep its method's state and its units."""
         scalars = TrialScalars(
-            start.bare, Slopes(start.value, start.value), self.grad_norm(run.state, start), start.value
+            start.bare, Slopes(start.value, start.value), self.grad_norm(run.state, start), [start.value] * 2
         )
         assessed, _ = self._assess(run, scalars)
         state = assessed.state._replace(

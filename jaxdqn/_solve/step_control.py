@@ -22,7 +22,7 @@ class TrialScalars(NamedTuple):
     trial: Point
     slopes: Slopes
     grad_norm: Array
-    sensitivity: Array  # Σ|gᵢxᵢ|
+    sensitivities: list[Array]  # Σ|gᵢxᵢ|, with and without the offsets in x. For the default test only
 
 
 class VectorWork(NamedTuple):
@@ -147,13 +147,16 @@ class StepControl:
             (decision.failed | state.stall.stalled, Pause.STALLED),
         ]
         if (schedule := state.schedule) is not None:
-            sensitivity = 0 * state.point.value if self.patient else scalars.sensitivity
-            step = (abs(decision.before), state.point.value, sensitivity, self.eps)
+            gain, value = abs(decision.before), state.point.value
+            whole, centred = (0 * value,) * 2 if self.patient else scalars.sensitivities
             at_best = decision.done & (state.point.value <= threshold.ceiling)
-            rules += [(starting, Pause.STARTED), (at_best & schedule.settled(*step), Pause.SETTLED)]
+            rules += [
+                (starting, Pause.STARTED),
+                (at_best & schedule.settled(gain, value, whole, self.eps), Pause.SETTLED),
+            ]
             if not self.limits.on_change:  # those rules must see the method's own iterations
                 rules += [
-                    (at_best & schedule.level(*step), Pause.LEVEL),
+                    (at_best & schedule.level(gain, value, centred, self.eps), Pause.LEVEL),
                     (state.stall.age >= schedule.due, Pause.SLOW),
                 ]
         return first_of(rules, state.pause)

@@ -22,7 +22,7 @@ from .._inputs.problem import Plan, ProblemData
 from .._inputs.tracing.function import Outputs
 from .._inputs.tracing.jaxprs import work
 from .._methods.options import METHOD_NAMES, Options
-from . import checkpoint, watch
+from . import checkpoint, outer, watch
 from .bounded import BoundedSolver
 from .build import build_solver
 from .check.schedule import Pause
@@ -127,6 +127,7 @@ class Task:
             mask=data.mask,
             products_at_once=at_once,
             box=None if problem.bounds is None else constant(self._box(problem)[0]),
+            is_autodiff=self.objective.is_autodiff,
         )
 
     def loops(self, problem: ProblemData, progress: bool) -> Loops:
@@ -179,7 +180,7 @@ class Task:
         result = dataclasses.replace(
             _result_at(run, state.answer),
             isolated=converged & (state.pause == Pause.STRICT) if measured else None,
-            _flat=converged & (state.pause == Pause.FLAT),
+            _cause=outer.final_cause(run, self.objective.is_autodiff),
             history=run.history,
             state=checkpoint.store(self.options, _without_outputs(state)) if keep_state else None,
         )

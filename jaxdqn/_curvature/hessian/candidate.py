@@ -3,6 +3,7 @@
 import enum
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays import vector as vec
@@ -15,6 +16,7 @@ MOST_DISTANCE = 0.1  # standard errors, from x to the minimum
 MOST_CHANGE = 0.3  # in a curvature, on the way there. Towards an asymptote or a flat minimum it is over half
 MOST_NOISE = 0.03  # in a curvature
 LEAST_PART = 0.3  # of its standard error, by which a flat direction must move a variable to count
+_RANGES_PER_SIZE = 10  # the longest difference then covers half a range
 
 
 class Finding(enum.IntEnum):
@@ -25,12 +27,16 @@ class Finding(enum.IntEnum):
     OUTSIDE = 4
     UNCONVERGED = 5
     INVALID_SCALE = 6
+    NOISE = 7
+    POLE = 8
+    NO_HESSIAN = 9
 
 
 class Inverse(NamedTuple):
     matrix: Array  # of H⁻¹, which is right for the variables that are determined
     undetermined: Array
     finding: Array
+    scale: Array  # D, for which DHD has about a unit diagonal
 
 
 class Candidate(NamedTuple):
@@ -39,6 +45,8 @@ class Candidate(NamedTuple):
     free: Vector  # neither masked nor at a bound
     loose: Vector  # at a bound, but not pushed against it
     scale: Array  # the covariance is this times H⁻¹
+    ranges: Vector = jnp.inf  # over which f is about quadratic along each axis, where differences need them
+    at_pole: Array | bool = False  # f falls without limit at a bound that x lies on
 
     @property
     def eps(self) -> float:
@@ -58,6 +66,7 @@ class Candidate(NamedTuple):
             whole = self.oracle.linearize(x)
         else:
             box, evaluate = self.oracle.box, self.oracle.evaluate
+            size = vec.minimum(size, _RANGES_PER_SIZE * self.ranges)
             size = size if box is None else extrapolation.size_within(box, x, size, self.free)
 
             def whole(direction: Vector) -> Vector:
@@ -66,10 +75,12 @@ class Candidate(NamedTuple):
 
         return lambda direction: vec.where(self.free, whole(restrict(direction, self.free)), direction)
 
-    def moved(self, step: Vector, side: int = 1) -> Vector:
+    def moved(self, step: Vector, scale: Vector, side: int = 1) -> Vector:
         """Return x + step, a few rounding errors to one side. That changes a curvature due to rounding."""
         x = self.point.x
-        step += side * MARGIN * self.oracle.eps * x * vec.pseudo_random(x, 0)
+        # Beside a large offset, a few rounding errors would reach to where H has really changed.
+        most = MOST_DISTANCE * scale * jnp.maximum(self.scale, abs(self.point.value)) ** 0.5
+        step += side * vec.clip(MARGIN * self.oracle.eps * x, -most, most) * vec.pseudo_random(x, 0)
         moved = x + restrict(vec.finite_part(step), self.free)
         box = self.oracle.box
         return moved if box is None else self.further_inside(vec.where(box.touches(moved), x, moved))

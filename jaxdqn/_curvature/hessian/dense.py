@@ -10,13 +10,13 @@ from jax import Array, lax
 from ..._arrays import vector as vec
 from ..._arrays.control import any_lane, repeat_while, select, vary, varying_axes, when
 from ..._base.protocol import Point
-from .oracle import Oracle, Product, beside, extent, resolution, restrict, usable_scale
+from .oracle import Oracle, Product, beside, difference_size, extent, resolution, restrict, usable_scale
 
 LARGEST_DENSE = 100  # beyond this, factorising H would cost more than a quick solve does
 _LARGEST_WITHOUT_LAPACK = 12  # a batch makes one call of it for each problem
 LEAST_PASSES = 2  # of differences over all directions
 _LONGEST_DIFFERENCE = 0.03  # as a share of each variable's size
-_NOISY = 0.05  # the asymmetry of DHD beyond which the differences are taken again
+NOISY = 0.05  # the asymmetry of DHD beyond which H is mostly noise, and differences are taken again
 _GROWTH = 300  # times as long
 _TRUSTED_ASYMMETRY = 0.25  # of the whitened H, below the misfit that the probes allow
 _SAFE_CONDITION = 1e-2  # times 1/ε, up to which a Cholesky factor is accurate
@@ -29,9 +29,10 @@ class DenseHessian(NamedTuple):
     indefinite: Array
     softest: Array  # a direction of curvature −1 if indefinite, else a mix of the flattest
     probe: Array  # a direction that mixes all
-    response: Array  # H·probe
     products: Array
-    matrix: Array | None = None  # H itself, for probes that bounds may turn aside
+    matrix: Array  # H itself, with 0 for any entry that is not finite
+    finite: Array
+    asymmetry: Array  # the largest in DHD, as measured
 
     def whiten(self, grad: Array) -> Array:
         return vec.project(self.basis, grad)
@@ -45,16 +46,16 @@ class DenseHessian(NamedTuple):
         return 0.5 * jnp.sum(self.whiten(grad) ** 2 / (1 + eps**0.5 * softness))
 
 
-def blank(x: Array, no: Array, keeps_matrix: bool) -> DenseHessian:
+def blank(x: Array, no: Array) -> DenseHessian:
     axes = jnp.eye(x.size, dtype=x.dtype)
-    return DenseHessian(x, axes, no, no, x, x, x, jnp.int32(0), axes if keeps_matrix else None)
+    return DenseHessian(x, axes, no, no, x, x, jnp.int32(0), axes, ~no, jnp.zeros_like(x[0]))
 
 
 def measure(oracle: Oracle, point: Point, size: Array, wanted: Array, budget: Array) -> DenseHessian:
     if oracle.linearize is None:
         return _by_differences(oracle, point, size, wanted, budget)
     matrix = by_products(oracle, oracle.linearize(beside(point, size, oracle.eps)), point.x)
-    return decompose(matrix, point, size, oracle.mask, wanted, oracle.eps, oracle.box is not None)
+    return decompose(matrix, point, size, oracle.mask, wanted, oracle.eps)
 
 
 def by_products(oracle: Oracle, product: Product, x: Array, directions: Array | None = None) -> Array:
@@ -94,7 +95,7 @@ def inverse_factor(matrix: Array) -> Array:
     return repeat_while(lambda carry: carry[0] < len(matrix), eliminate, (jnp.int32(0), matrix, identity))[2]
 
 
-@functools.partial(jax.jit, static_argnames=("eps", "keeps_matrix"))
+@functools.partial(jax.jit, static_argnames="eps")
 def decompose(
     matrix: Array,
     point: Point,
@@ -102,11 +103,10 @@ def decompose(
     mask: Array | None,
     wanted: Array,
     eps: float,
-    keeps_matrix: bool,
 ) -> DenseHessian:
-    matrix = 0.5 * matrix + 0.5 * matrix.T
     if mask is not None:
         matrix = jnp.where(mask[:, None] & mask[None], matrix, jnp.diag(~mask).astype(matrix.dtype))
+    skew, matrix = vec.finite_part(matrix - matrix.T), 0.5 * matrix + 0.5 * matrix.T
     finite = jnp.isfinite(matrix)
     matrix = jnp.where(finite, matrix, 0)
     scale = usable_scale(lax.rsqrt(abs(jnp.diagonal(matrix))), point, size)
@@ -130,11 +130,19 @@ def decompose(
     weights = vec.project(basis, restrict(mix, mask) / size)  # a step of inverse iteration
     softest = jnp.where(indefinite, basis[0], vec.combine(weights / vec.max_abs(weights), basis))
     probe = restrict(vec.combine(mix, basis), mask)
-    response = vec.project(matrix, probe)
     definite &= jnp.all(finite)
-    kept = matrix if keeps_matrix else None
+    asymmetry = vec.max_abs(scale[:, None] * skew * scale[None])
     return DenseHessian(
-        scale, basis, definite, indefinite, softest, probe, response, jnp.int32(size.size), kept
+        scale,
+        basis,
+        definite,
+        indefinite,
+        softest,
+        probe,
+        jnp.int32(size.size),
+        matrix,
+        jnp.all(finite),
+        asymmetry,
     )
 
 
@@ -179,14 +187,15 @@ def _by_differences(oracle: Oracle, point: Point, size: Array, wanted: Array, bu
         images = _differences(oracle, point, old.directions, old.lengths, old.running)
         return _after_pass(old, images, point, size, oracle.mask, budget, oracle.difference_eps)
 
-    first = _first_pass(point.x, size, wanted, oracle.difference_eps, oracle.box is not None)
+    first = _first_pass(point.x, size, wanted, oracle.difference_eps)
     return oracle.repeat(next_pass, first).hessian
 
 
-@functools.partial(jax.jit, static_argnames=("eps", "keeps_matrix"))
-def _first_pass(x: Array, size: Array, wanted: Array, eps: float, keeps_matrix: bool) -> _Pass:
-    unknown = blank(x, jnp.zeros_like(wanted), keeps_matrix)._replace(scale=size)
-    return _Pass(wanted, jnp.int32(0), unknown.basis, (x + eps**0.5 * size) - x, unknown)
+@functools.partial(jax.jit, static_argnames="eps")
+def _first_pass(x: Array, size: Array, wanted: Array, eps: float) -> _Pass:
+    unknown = blank(x, jnp.zeros_like(wanted))._replace(scale=size)
+    lengths = (x + eps**0.5 * difference_size(size, abs(x))) - x
+    return _Pass(wanted, jnp.int32(0), unknown.basis, lengths, unknown)
 
 
 @functools.partial(jax.jit, static_argnames="eps")
@@ -194,18 +203,19 @@ def _after_pass(
     old: _Pass, images: Array, point: Point, size: Array, mask: Array | None, budget: Array, eps: float
 ) -> _Pass:
     matrix = jnp.linalg.solve(old.directions / old.hessian.scale[None], images) / old.hessian.scale[:, None]
-    hessian = decompose(matrix, point, size, mask, old.running, eps, old.hessian.matrix is not None)
+    hessian = decompose(matrix, point, size, mask, old.running, eps)
     asymmetry, count = matrix - matrix.T, old.done + 1
-    noisy = vec.max_abs(hessian.scale[:, None] * asymmetry * hessian.scale[None]) > _NOISY
+    noisy = (hessian.asymmetry > NOISY) | ~jnp.isfinite(matrix).all()
     # Along a curve of minima a difference finds curvature that is not there, and only on one side of H.
     trusted = vec.max_abs(hessian.whiten(vec.project(asymmetry, hessian.probe))) < _TRUSTED_ASYMMETRY
     hessian = hessian._replace(definite=hessian.definite & trusted)
     hessian = select(jnp.isfinite(images).all() | (count == 1), hessian, old.hessian)
 
     # The gradient must change by far more than its noise. Near a minimum it may be all noise itself.
+    balanced = eps**0.5 * difference_size(size, extent(point.x, hessian.scale, size))
     near, far = (
-        _LONGEST_DIFFERENCE / jnp.max(abs(hessian.basis) / each[None], axis=1)
-        for each in (size, extent(point.x, hessian.scale, size))
+        1 / jnp.max(abs(hessian.basis) / each[None], axis=1)
+        for each in (_LONGEST_DIFFERENCE * size, jnp.maximum(_LONGEST_DIFFERENCE * size, balanced))
     )
     rounding = eps ** (2 / 3) * jnp.maximum(vec.norm(point.x / hessian.scale), abs(point.value) ** 0.5)
     share = (
@@ -216,4 +226,5 @@ def _after_pass(
     lengths = jnp.maximum(jnp.minimum(by_gradient, near), jnp.minimum(rounding, far))
     longer = noisy & (share < _GROWTH) & (count < 2 * LEAST_PASSES) & ((count + 1) * size.size < budget)
     hessian = hessian._replace(products=count * size.size)
-    return _Pass((count < LEAST_PASSES) | longer, count, hessian.basis, lengths, hessian)
+    taken = ((point.x[None] + lengths[:, None] * hessian.basis) - point.x[None]) / lengths[:, None]
+    return _Pass((count < LEAST_PASSES) | longer, count, taken, lengths, hessian)

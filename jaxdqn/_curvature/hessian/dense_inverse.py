@@ -20,6 +20,7 @@ from .dense import DenseHessian
 from .oracle import MARGIN, restrict
 
 _MOST_ERROR = 2e-3  # the condition number times the noise in H, for one factor to do
+_LEAST_NOISE = 1e-3  # in an entry of DHD, for noise to be why two variables seem undetermined
 _RESOLVED = 100  # times ε, for the root of the least scaled curvature that a second measurement can show
 _UNRESOLVED = 0.1  # ε over a scaled curvature, beyond which rounding H's entries hides it
 _FIT_NOISE = 10  # times ε over the root of a scaled curvature
@@ -29,8 +30,8 @@ _LENGTHS = (1, 0.73, 0.59, 0.87)  # of the directions in the tests, so that each
 
 class _First(NamedTuple):
     hessian: DenseHessian
-    noise: Array
-    finite: Array
+    asymmetry: Array  # of DHD, which shows the noise in each entry
+    finite: Array  # f and its gradient
 
 
 def _images(candidate: Candidate, x: Array, size: Array, directions: Array | None = None) -> Array:
@@ -40,12 +41,10 @@ def _images(candidate: Candidate, x: Array, size: Array, directions: Array | Non
 def _first(candidate: Candidate, by_eigenvectors: bool) -> _First:
     point, size = candidate.point, candidate.sizes()
     matrix, wanted = _images(candidate, point.x, size), jnp.bool_(by_eigenvectors)
-    hessian = dense.decompose(matrix, point, size, candidate.free, wanted, candidate.eps, False)
-    asymmetry = vec.max_abs(hessian.scale[:, None] * (matrix - matrix.T) * hessian.scale[None])
-    finite = jnp.isfinite(
-        asymmetry + point.value + vec.max_abs(restrict(point.grad, candidate.free | candidate.loose))
-    )
-    return _First(hessian, jnp.maximum(asymmetry, candidate.eps), finite)
+    hessian = dense.decompose(matrix, point, size, candidate.free, wanted, candidate.eps)
+    asymmetry = abs(hessian.scale[:, None] * (matrix - matrix.T) * hessian.scale[None])
+    finite = jnp.isfinite(point.value + vec.max_abs(restrict(point.grad, candidate.free | candidate.loose)))
+    return _First(hessian, asymmetry, finite)
 
 
 def _gram(rows: Array) -> Array:
@@ -54,7 +53,7 @@ def _gram(rows: Array) -> Array:
 
 def by_one_factor(candidate: Candidate) -> tuple[Inverse, Array]:
     """Return the inverse, and whether it can be relied on."""
-    (hessian, noise, finite), x = (
+    (hessian, asymmetry, finite), x = (
         _first(candidate, by_eigenvectors=False),
         restrict(candidate.point.x, candidate.free),
     )
@@ -75,6 +74,7 @@ def by_one_factor(candidate: Candidate) -> tuple[Inverse, Array]:
         steady &= jnp.all(candidate.free) | ~jnp.any(candidate.free & slight)
     rounding = (MARGIN * candidate.oracle.difference_eps * here) ** 2
     converged = steady & (decrement <= 1e-4 * abs(candidate.point.value) + rounding)
+    noise = jnp.maximum(vec.max_abs(asymmetry), candidate.eps)
     accurate = hessian.definite & (condition * noise < min(_MOST_ERROR, 5 * candidate.eps**0.5))
     clean = (
         finite
@@ -83,7 +83,8 @@ def by_one_factor(candidate: Candidate) -> tuple[Inverse, Array]:
         & ~candidate.is_off(decrement, step, hessian.scale)
         & ~jnp.any(candidate.loose)
     )
-    return Inverse(_gram(hessian.basis), jnp.zeros_like(candidate.free), jnp.int32(Finding.MINIMUM)), clean
+    none = jnp.zeros_like(candidate.free)
+    return Inverse(_gram(hessian.basis), none, jnp.int32(Finding.MINIMUM), hessian.scale), clean
 
 
 def invert(candidate: Candidate) -> Inverse:
@@ -123,7 +124,7 @@ def by_refinement(candidate: Candidate) -> Inverse:
     noisy = softness(basis) > candidate.eps**-0.5
     slopes = jnp.where(curved, signs * jnp.where(noisy, beyond_noise(basis), vec.project(basis, grad)), 0)
 
-    again = _measured_again(candidate, whitened, basis, signs, slopes, softness(basis) > _SOFT)
+    again = _measured_again(candidate, whitened, scale, basis, signs, slopes, softness(basis) > _SOFT)
     # Only the Hessian of a fit resolves a curvature below ε, and does so with this little noise. Any other
     # would pass the usual limit now and then by chance.
     of_a_fit = jnp.clip(_FIT_NOISE * candidate.eps * softness(basis) ** 0.5, MOST_NOISE / 100, MOST_NOISE)
@@ -133,15 +134,21 @@ def by_refinement(candidate: Candidate) -> Inverse:
     slopes = jnp.where(flat, beyond_noise(rows), vec.project(rows, grad))
     step = -vec.combine(slopes, rows)
     gain, curves_down = _gain_from_bounds(candidate, size)
-    rules = [
-        (~first.finite, Finding.NONFINITE),
-        (negative | curves_down, Finding.NEGATIVE_CURVATURE),
-        (candidate.is_off(0.5 * jnp.sum(slopes**2) + gain, step, scale), Finding.SLOPE),
-    ]
+    is_off = candidate.is_off(0.5 * jnp.sum(slopes**2) + gain, step, scale)
     matrix = _gram(jnp.where(flat[:, None], 0, rows))
     along_flat = jnp.sum(jnp.where(flat[:, None], rows, 0) ** 2, axis=0)
     undetermined = ~(along_flat <= LEAST_PART**2 * jnp.diagonal(matrix))
-    return Inverse(matrix, undetermined, first_of(rules, jnp.int32(Finding.MINIMUM)))
+    # JAX's own products are symmetric but for noise, which then says nothing about flatness or slope.
+    lost = jnp.any(undetermined[:, None] & undetermined[None] & (first.asymmetry > _LEAST_NOISE))
+    lost |= (negative | is_off) & jnp.any(first.asymmetry > MOST_NOISE)
+    rules = [
+        (~first.finite, Finding.NONFINITE),
+        (~first.hessian.finite, Finding.NO_HESSIAN),
+        (lost & (candidate.oracle.linearize is not None), Finding.NOISE),
+        (negative | curves_down, Finding.NEGATIVE_CURVATURE),
+        (is_off, Finding.SLOPE),
+    ]
+    return Inverse(matrix, undetermined, first_of(rules, jnp.int32(Finding.MINIMUM)), scale)
 
 
 def _unmixed(basis: Array, scale: Array, convex: Array) -> tuple[Array, Array]:
@@ -161,6 +168,7 @@ def _unmixed(basis: Array, scale: Array, convex: Array) -> tuple[Array, Array]:
 def _measured_again(
     candidate: Candidate,
     whitened: Callable[[Array, Array], Array],
+    scale: Array,
     basis: Array,
     signs: Array,
     slopes: Array,
@@ -170,7 +178,7 @@ def _measured_again(
     x = candidate.point.x
 
     def after_newton(used: Array, side: int) -> Array:
-        return candidate.moved(-vec.combine(jnp.where(used, slopes, 0), basis), side)
+        return candidate.moved(-vec.combine(jnp.where(used, slopes, 0), basis), scale, side)
 
     def test(last: Array, each: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         """The last step adds the soft directions that held. Along a flat one it would change all the rest."""

@@ -25,7 +25,7 @@ class _Table(NamedTuple):
     central: Any  # the last central difference
     extrapolated: Any  # from the last two
     best: Any
-    least_error: Array
+    least_error: Array  # relative
 
 
 def size_within(box: Box, x: Vector, size: Vector, moving: Vector) -> Vector:
@@ -53,9 +53,13 @@ def derivative(
             lambda new, last: new + (new - last) / (_SHRINK**2 - 1), central, old.central
         )
         error = _largest(jax.tree.map(jnp.subtract, extrapolated, old.extrapolated)).astype(reach.dtype)
+        # Steps that overshoot a narrow feature give small estimates, which agree closely but not relatively.
+        error = jnp.where(
+            error == 0, _largest(extrapolated) == 0, error / _largest(extrapolated).astype(reach.dtype)
+        )
         better = error < old.least_error
         best, least = select(better, (extrapolated, error), (old.best, old.least_error))
-        settled = least <= jnp.where(better, eps**0.75, 0.01) * _largest(best)
+        settled = least <= jnp.where(better, eps**0.75, 0.01)
         running = ~settled & (old.steps + 1 < _MOST_STEPS) & (old.length * relative > 64 * eps)
         return _Table(running, old.steps + 1, old.length / _SHRINK, central, extrapolated, best, least)
 

@@ -20,7 +20,7 @@ _MOST_STEPS = 20_000  # for one column
 
 def invert(candidate: Candidate, picked: Array) -> Inverse:
     """`picked` holds the variables' indices."""
-    solver, finding = _solver(candidate)
+    solver, finding, scale = _solver(candidate)
 
     def column(index: Array) -> tuple[Array, Array, Array]:
         axis = (jnp.arange(candidate.free.size) == index).astype(candidate.point.x.dtype)
@@ -31,7 +31,7 @@ def invert(candidate: Candidate, picked: Array) -> Inverse:
     finding = jnp.where(
         jnp.any(unconverged) & (finding == Finding.MINIMUM), int(Finding.UNCONVERGED), finding
     )
-    return Inverse(0.5 * matrix + 0.5 * matrix.T, undetermined, finding)
+    return Inverse(0.5 * matrix + 0.5 * matrix.T, undetermined, finding, scale[picked])
 
 
 def solve(candidate: Candidate, vector: Array) -> Array:
@@ -40,8 +40,11 @@ def solve(candidate: Candidate, vector: Array) -> Array:
     return jnp.where(holds & converged, solution, jnp.nan)
 
 
-def _solver(candidate: Candidate) -> tuple[Callable[[Array], tuple[Array, Array, Array]], Array]:
-    """Return a finding, and a function of b: v = H⁻¹b, whether f curves along v, and whether v converged."""
+def _solver(candidate: Candidate) -> tuple[Callable[[Array], tuple[Array, Array, Array]], Array, Array]:
+    """Return a function of b, a finding, and D.
+
+    The function gives v = H⁻¹b, whether f curves along v, and whether v converged.
+    """
     point, moving = candidate.point, candidate.free | candidate.loose
     point = point._replace(grad=restrict(point.grad, moving))
     hessian = _measure(candidate._replace(point=point), moving)
@@ -55,19 +58,17 @@ def _solver(candidate: Candidate) -> tuple[Callable[[Array], tuple[Array, Array,
     # Just off a curve of minima, f curves down along it. A Newton step undoes that.
     size, softest = candidate.sizes(scale), vec.finite_part(hessian.softest)
     bend = vec.dot(
-        softest, candidate._replace(free=moving).product(candidate.moved(hessian.step), size)(softest)
+        softest, candidate._replace(free=moving).product(candidate.moved(hessian.step, scale), size)(softest)
     )
     curves_down = hessian.indefinite & ~(abs(bend + 1) > MOST_CHANGE)
     rules = [
-        (
-            ~jnp.isfinite(point.value + vec.max_abs(point.grad) + vec.max_abs(hessian.response)),
-            Finding.NONFINITE,
-        ),
+        (~jnp.isfinite(point.value + vec.max_abs(point.grad)), Finding.NONFINITE),
+        (~hessian.finite, Finding.NO_HESSIAN),
         (curves_down, Finding.NEGATIVE_CURVATURE),
         (candidate.is_off(decrement, step, scale), Finding.SLOPE),
     ]
     finding = first_of(rules, jnp.int32(Finding.MINIMUM))
-    product, ahead = candidate.product(point.x, size), candidate.product(candidate.moved(step), size)
+    product, ahead = candidate.product(point.x, size), candidate.product(candidate.moved(step, scale), size)
 
     def solver(side: Array) -> tuple[Array, Array, Array]:
         side = restrict(side, candidate.free)
@@ -80,7 +81,7 @@ def _solver(candidate: Candidate) -> tuple[Callable[[Array], tuple[Array, Array,
         holds = untouched & (here <= MOST_NOISE * expected) & (there <= MOST_CHANGE * expected)
         return end.solution / factor, holds, end.converged | ~end.definite
 
-    return solver, finding
+    return solver, finding, scale
 
 
 def _measure(candidate: Candidate, moving: Array) -> krylov.KrylovHessian:

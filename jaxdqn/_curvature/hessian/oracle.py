@@ -18,6 +18,7 @@ Product = Callable[[Vector], Vector]
 Loop = TypeVar("Loop", bound=Any)
 
 MARGIN = 16  # on each estimate of rounding or noise
+_MOST_MAGNITUDE = 30  # times a variable's size
 _MOST_EXTENT = 1e4  # times a variable's size, since one on a plateau would get any extent at all
 
 
@@ -33,6 +34,7 @@ class Oracle:
     products_at_once: int = 1
     on_host: bool = False
     box: Box | None = None  # which no evaluation may leave
+    is_autodiff: bool = False  # the gradient is JAX's own, so any fault in it is rounding
 
     @property
     def cost(self) -> int:
@@ -99,6 +101,25 @@ def resolution(eps: float) -> float:
     return min(2 * eps, 0.01)
 
 
+def least_length(x: Vector, eps: float) -> Vector:
+    """Return a floor for each variable's unit, so that rounding x does not lose a tenth of it."""
+    return MARGIN * eps * abs(x)
+
+
+def magnitude(x: Vector, size: Vector) -> Vector:
+    """Return |x|, less what is only an offset. The terms that cancel in f may be as large as this implies."""
+    return vec.minimum(abs(x), _MOST_MAGNITUDE * size)
+
+
+def difference_size(size: Vector, span: Vector) -> Vector:
+    """Return the length of which a difference of gradients steps by the share √ε.
+
+    Rounding errs by ε·span/step, where the span is at least |x|, and a changing H errs by step/size. The two
+    are equal at the geometric mean.
+    """
+    return vec.sqrt(size) * vec.sqrt(vec.maximum(size, span))
+
+
 def restrict(vector: Vector, mask: Vector | None) -> Vector:
     return vector if mask is None else vec.where(mask, vector, 0)
 
@@ -123,7 +144,7 @@ def usable_scale(scale: Vector, point: Point, size: Vector) -> Vector:
 
 def extent(x: Vector, scale: Vector, size: Vector) -> Vector:
     """Return how far each variable must move to matter as much as the others, such as an intercept at 0."""
-    return vec.clip(scale * vec.max_abs(x / scale), size, _MOST_EXTENT * size)
+    return vec.clip(scale * vec.max_abs(x / scale), size, _MOST_EXTENT * vec.maximum(size, abs(x)))
 
 
 def is_positive(vector: Vector) -> Vector:

@@ -18,7 +18,7 @@ from ..._arrays.vector import Vector
 from ..._base.protocol import Point
 from ..._curvature.hessian import dense, krylov
 from ..._curvature.hessian.dense import LARGEST_DENSE, DenseHessian
-from ..._curvature.hessian.oracle import MARGIN, Oracle, beside, extent, restrict
+from ..._curvature.hessian.oracle import MARGIN, Oracle, beside, difference_size, extent, restrict
 from .check import measure
 from .face import Face, seen_on
 from .request import CheckRequest
@@ -76,7 +76,9 @@ class HessianProducts(NamedTuple):
 
     def times(self, direction: Vector, wanted: Array) -> tuple[Vector, Array]:
         """Return H·direction, and the products spent."""
-        wanted, length = _difference_length(direction, self.size, wanted, self.oracle.difference_eps)
+        wanted, length = _difference_length(
+            direction, self.point.x, self.size, wanted, self.oracle.difference_eps
+        )
         if self.oracle.linearize is None:
             image = self.oracle.difference(self.point, direction, length, wanted)
         else:
@@ -85,8 +87,10 @@ class HessianProducts(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames="eps")
-def _difference_length(direction: Vector, size: Vector, wanted: Array, eps: float) -> tuple[Array, Array]:
-    reach = vec.max_abs(direction / size)
+def _difference_length(
+    direction: Vector, x: Vector, size: Vector, wanted: Array, eps: float
+) -> tuple[Array, Array]:
+    reach = vec.max_abs(direction / difference_size(size, abs(x)))
     return wanted & (reach > 0) & jnp.isfinite(reach), eps**0.5 * vec.reciprocal(reach)
 
 
@@ -132,7 +136,7 @@ def _begin(
     x, grad, no = request.point.x, request.point.grad, jnp.zeros_like(wanted)
     noise = _WEAK * eps * abs(rounding)
     free = ~(firm | (box.holds(x, grad) & (abs(grad) > noise)))
-    blank = dense.blank(x, no, keeps_matrix=True) if vec.size(x) <= LARGEST_DENSE else krylov.blank(x, no)
+    blank = (dense if vec.size(x) <= LARGEST_DENSE else krylov).blank(x, no)
     step, none = vec.full_like(x, 0), jnp.zeros_like(spent)
     return ActiveSet(
         wanted, none, free, x, free, x, step > 0, step, blank, vec.full_like(x, 1), noise, no, no, spent

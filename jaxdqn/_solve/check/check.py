@@ -9,6 +9,7 @@ from jax import Array
 from ..._arrays import vector as vec
 from ..._arrays.control import first_of
 from ..._arrays.vector import Vector
+from ..._base.status import Cause
 from ..._curvature.hessian import dense, krylov
 from ..._curvature.hessian.dense import LARGEST_DENSE, DenseHessian
 from ..._curvature.hessian.oracle import MARGIN, Oracle, is_positive
@@ -22,11 +23,14 @@ _PATIENCE = 8  # checks for which a fall that only the slopes show keeps a solve
 _PRODUCTS, _ITERATIONS_PER_PRODUCT = 200, 4  # for a large Hessian: a solve that took long has a hard one
 # A start with no way down is often a saddle, whose negative curvature may be slight.
 _PRODUCTS_AT_START = 2000
+_COARSE = 0.02  # of a variable's size. Rounding it by more is put down to an offset
+_UNIT_GROWTH = 16  # at most, from one check to the next
 
 
 def check(oracle: Oracle, request: CheckRequest) -> CheckResult:
     hessian, size, measured = measure(oracle, request)
-    setting = Setting(request, hessian, size, hessian.products if oracle.linearize is None else 0)
+    exact = oracle.linearize is not None
+    setting = Setting(request, hessian, size, 0 if exact else hessian.products, exact, oracle.is_autodiff)
     return conclude(setting, run_trials(oracle, setting, measured), measured, oracle.eps)
 
 
@@ -37,15 +41,15 @@ def measure(
     point, n = request.point, vec.size(request.point.x)
     by_differences, small = oracle.linearize is None, n <= LARGEST_DENSE
     least = (dense.LEAST_PASSES * n if small else krylov.LEAST_PRODUCTS) if by_differences else 0
-    wanted, by_units, products = _prepare(request, least)
+    wanted, by_units, products = _prepare(request, least, oracle.eps)
     size = by_units if size is None else size
     return (dense if small else krylov).measure(oracle, point, size, wanted, products), size, wanted
 
 
-@functools.partial(jax.jit, static_argnames="least")
-def _prepare(request: CheckRequest, least: int) -> tuple[Array, Vector, Array]:
+@functools.partial(jax.jit, static_argnames=("least", "eps"))
+def _prepare(request: CheckRequest, least: int, eps: float) -> tuple[Array, Vector, Array]:
     """Return whether `least` evaluations can be had, each variable's size, and the products to allow."""
-    size = vec.maximum(abs(request.point.x), request.units)
+    size = request.sizes(eps)
     products = jnp.where(
         request.age == 0, _PRODUCTS_AT_START, _PRODUCTS + request.age // _ITERATIONS_PER_PRODUCT
     )
@@ -75,8 +79,23 @@ def _is_advancing(setting: Setting, trials: Trials, eps: float) -> Array:
     """Whether x is still on its way by the slopes, though rounding or an offset hides that in f."""
     schedule = setting.request.schedule
     share = 4 * eps + schedule.spent_share(vec.size(setting.size))
-    far = setting.hessian.definite & (trials.remaining > eps**0.5 * trials.extent)
+    far = setting.hessian.definite & (trials.remaining > eps**0.5 * trials.magnitude)
     return (far | (trials.slope_gain > share * abs(trials.point.value))) & (schedule.failures < _PATIENCE)
+
+
+def _cause(setting: Setting, trials: Trials, eps: float) -> Array:
+    """Return what most likely keeps this check from showing a strict minimum."""
+    hessian, point = setting.hessian, trials.point
+    rounding = eps * abs(point.x)
+    # A variable that has run off along an asymptote is large too, but f does not feel its rounding.
+    felt = rounding > _COARSE**2 * hessian.scale * abs(point.value) ** 0.5
+    rules = [
+        (trials.at_pole, Cause.POLE),
+        (vec.any_true(felt & (rounding > _COARSE * setting.size)), Cause.OFFSET),
+        (trials.rough | setting.has_noisy_hessian, Cause.NOISE),
+        (~hessian.finite & setting.exact, Cause.NO_HESSIAN),
+    ]
+    return first_of(rules, jnp.int32(Cause.NONE))
 
 
 @functools.partial(jax.jit, static_argnames="eps")
@@ -90,27 +109,29 @@ def conclude(
     fell = (gained & (after < old.lowest)) | (old.lowest - before > relative_noise(eps) * abs(after))
     failures = jnp.where(fell, 0, old.failures + (request.pause >= Pause.SETTLED))
     exhausted, advancing = failures >= MOST_FAILURES, _is_advancing(setting, trials, eps)
-    stuck = request.may_end_flat(n) & ~advancing & (exhausted | ~_made_headway(setting, trials, eps))
+    headway = _made_headway(setting, trials, eps) | old.is_in_a_valley(n)
+    stuck = request.may_end_flat(n) & ~advancing & (exhausted | ~headway)
+    noisy = trials.is_noisy | setting.has_noisy_hessian
     ends = [
         (trials.verified & (exhausted | ~_may_gain_more(setting, trials, eps)), Pause.STRICT),
         (~measured | (trials.stage != DONE), Pause.SETTLED),
-        (stuck & ~trials.verified & trials.is_stationary(hessian, eps), Pause.FLAT),
+        (stuck & ~trials.verified & trials.is_stationary(hessian, eps) & ~noisy, Pause.FLAT),
     ]
     pause = first_of(ends, jnp.int32(Pause.NONE))
     if may_end is not None:
         pause = jnp.where(may_end | (pause == Pause.SETTLED), pause, Pause.NONE)
     outgained = gained & old.outgained(before, after, n)
-    units = hessian.scale * jnp.maximum(trials.extent / n**0.5, abs(after) ** 0.5)
-    units *= jnp.maximum(1, 1 / vec.max_abs(units / setting.size))  # x nearing 0 does not shrink them all
+    units = hessian.scale * jnp.maximum(abs(after) ** 0.5, 1 / vec.max_abs(hessian.scale / setting.size))
     return CheckResult(
         point=trials.point,
         moved=trials.moved,
         pause=pause,
         gave_up=(pause == Pause.NONE) & exhausted & ~advancing,
+        cause=_cause(setting, trials, eps),
         schedule=old.after_check(jnp.minimum(before, after), request.age, outgained, failures),
         restart=(pause == Pause.NONE) & ((request.pause != Pause.SLOW) | outgained),
         # A variable on a plateau has almost no curvature, and would get an absurd unit.
-        units=vec.where(is_positive(units), vec.minimum(units, setting.size), request.units),
+        units=vec.where(is_positive(units), vec.minimum(units, _UNIT_GROWTH * setting.size), request.units),
         basis=hessian.basis if isinstance(hessian, DenseHessian) else None,
         nfev=trials.nfev + jnp.where(measured, setting.spent, 0),
         nhev=jnp.where(measured, hessian.products - setting.spent, 0),

@@ -20,14 +20,15 @@ class Face(NamedTuple):
     target: Vector
     start: Vector  # the point being checked
     box: Box
+    retreat: Vector = 0  # a step back from singular bounds
 
     def offset(self, x: Vector) -> Vector:
         return vec.where(self.free, x, x - self.target)
 
     @property
     def offsets(self) -> Box:
-        """A held variable may only go from the start to its target."""
-        way = self.start - self.target
+        """A held variable may only go from the start to its target, or take the step back."""
+        way = self.start - self.target + self.retreat
         return Box(
             vec.where(self.free, self.box.lower, vec.minimum(way, 0)),
             vec.where(self.free, self.box.upper, vec.maximum(way, 0)),

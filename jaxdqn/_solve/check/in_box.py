@@ -11,8 +11,10 @@ from jax import Array
 from ..._arrays import vector as vec
 from ..._arrays.box import Box
 from ..._arrays.vector import Vector
+from ..._base.protocol import Point
 from ..._curvature.hessian.dense import DenseHessian
-from ..._curvature.hessian.oracle import MARGIN, Oracle, extent, restrict
+from ..._curvature.hessian.oracle import MARGIN, Oracle, difference_size, extent, restrict
+from .. import singular
 from . import active_set
 from .active_set import ActiveSet, HessianProducts
 from .check import conclude
@@ -33,13 +35,16 @@ def check_in_box(oracle: Oracle, request: CheckRequest, region: Region) -> Check
     curvature = HessianProducts.at(oracle, request.point, size)
     found = active_set.find(curvature, request, box, firm)
 
-    face, products = Face(found.free, found.target, request.point.x, box), found.products
+    retreat = _retreat(request.point, region, oracle.eps)
+    face, products = Face(found.free, found.target, request.point.x, box, retreat), found.products
     if not isinstance(found.hessian, DenseHessian):
         probe = _inward_probe(found, request.point.x, box, size, oracle.eps)
         response, spent = curvature.times(probe, found.measured)
         found = found._replace(hessian=found.hessian._replace(probe=probe, response=response))
         products += spent
-    setting = _setting(request, face, found, size, products * oracle.cost)
+    setting = _setting(
+        request, face, found, size, products * oracle.cost, oracle.cost == 0, oracle.is_autodiff
+    )
     trials = run_trials(face.oracle(oracle), setting, found.measured)
     return _conclude(setting, trials, found, request, region, products, oracle.eps, oracle.cost)
 
@@ -54,19 +59,34 @@ def _prepare(request: CheckRequest, region: Region, eps: float) -> tuple[Box, Ve
     box = Box(vec.where(wary, x + steps.lower, whole.lower), vec.where(wary, x + steps.upper, whole.upper))
     firm = whole.fixed | (whole.touches(x) & ((clearance > 0) | ~vec.isfinite(grad)))
     width = vec.where(whole.fixed, jnp.inf, whole.upper - whole.lower)
-    return box, firm, vec.maximum(abs(x), vec.minimum(request.units, width))
+    return box, firm, request._replace(units=vec.minimum(request.units, width)).sizes(eps)
+
+
+@functools.partial(jax.jit, static_argnames="eps")
+def _retreat(point: Point, region: Region, eps: float) -> Vector:
+    held = (region.clearance > 0) & region.box.holds(point.x, point.grad)
+    return singular.retreat(region.box, point.x, held, eps)
 
 
 @functools.partial(jax.jit, static_argnames="eps")
 def _inward_probe(found: ActiveSet, x: Vector, box: Box, size: Vector, eps: float) -> Vector:
     """Only H·probe is known of a large Hessian, so the probe must fit the box as it is."""
-    probe, near = found.hessian.probe, eps**0.5 * extent(restrict(x, found.free), found.hessian.scale, size)
+    probe, span = found.hessian.probe, extent(restrict(x, found.free), found.hessian.scale, size)
+    near = eps**0.5 * difference_size(size, span)
     inward = vec.where(x - box.lower < box.upper - x, abs(probe), -abs(probe))
     return vec.where(box.distance(x) < near, inward, probe)
 
 
 @jax.jit
-def _setting(request: CheckRequest, face: Face, found: ActiveSet, size: Vector, spent: Array) -> Setting:
+def _setting(
+    request: CheckRequest,
+    face: Face,
+    found: ActiveSet,
+    size: Vector,
+    spent: Array,
+    exact: bool,
+    is_autodiff: bool,
+) -> Setting:
     point, free, any_free = seen_on(face, request.point), face.free, vec.any_true(face.free)
     hessian: Any = found.hessian
     softest = restrict(hessian.softest, free & any_free)
@@ -75,7 +95,15 @@ def _setting(request: CheckRequest, face: Face, found: ActiveSet, size: Vector, 
         following = restrict(found.step - hessian.newton_step(restrict(point.grad, free)), free)
     else:
         hessian, following = hessian._replace(step=found.step), None
-    return Setting(request._replace(point=point), hessian, size, spent, OnFace(face.offsets, free, following))
+    return Setting(
+        request._replace(point=point),
+        hessian,
+        size,
+        spent,
+        exact,
+        is_autodiff,
+        OnFace(face.offsets, free, following, face.retreat),
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("eps", "cost"))
@@ -95,7 +123,7 @@ def _conclude(
 
     # The model's multipliers hold where it was measured. After a real move, the gradient must be clear.
     moved = jnp.minimum(request.point.value, request.schedule.lowest) - point.value > tolerance
-    far = vec.max_abs((point.x - request.point.x) / setting.size) > eps**0.5
+    far = vec.max_abs((point.x - request.point.x) / difference_size(setting.size, abs(point.x))) > eps**0.5
     moved |= far & (request.schedule.failures == 0)
     held = box.holds(point.x, point.grad)
     unclear = moved & ~box.fixed & ~(held & (abs(point.grad) > found.noise))

@@ -11,6 +11,7 @@ _MANY_PRODUCTS = 1500  # once the checks have spent about so many, only halving 
 MOST_FAILURES = 3  # checks in a row with no fall in f, after which the solve ends
 # Iterations before the first check, which keep the checks to a small share of a long solve.
 _ALLOWANCE, _ALLOWANCE_PER_VARIABLE, _LARGE_ALLOWANCE = 100, 10, 2000
+_VALLEY_CHECKS, _VALLEY_SHARE = 5, 0.01
 _SOONER = 8  # the allowance shrinks by this while checks gain more than iterations, and otherwise doubles
 _TRIALS_COST = 20  # evaluations that a check spends beside its products
 
@@ -46,13 +47,20 @@ class Schedule(NamedTuple):
         return gain <= 4 * eps * sensitivity + eps**2 * (abs(value) + abs(self.lowest - value))
 
     def level(self, gain: Array, value: Array, sensitivity: Array, eps: float) -> Array:
-        """Newton steps finish faster from here. If they once failed to, the method gets its time."""
+        """Newton steps finish faster from here. If they once failed to, the method gets its time.
+
+        Here `sensitivity` leaves out the offsets in x.
+        """
         return (self.checks == 0) & (gain <= eps * abs(value) + eps ** (2 / 3) * sensitivity)
 
     def spent_share(self, n: int) -> Array:
         """Rises from 0 to 1 with the checks' work. Along a flat valley f can creep down for ever."""
         products = self.checks.astype(self.lowest.dtype) * min(n, LARGEST_DENSE)
         return jnp.minimum(products / _MANY_PRODUCTS, 1) ** 3
+
+    def is_in_a_valley(self, n: int) -> Array:
+        """Whether the checks have been leading the solve along. One that gains nothing may then be chance."""
+        return (self.checks >= _VALLEY_CHECKS) & (self.spent_share(n) < _VALLEY_SHARE)
 
     def outgained(self, before: Array, after: Array, n: int) -> Array:
         """Whether a check that changed f so gained more, for its cost, than the iterations since the last."""

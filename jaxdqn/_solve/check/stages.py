@@ -9,9 +9,10 @@ from ..._arrays.box import Box
 from ..._arrays.control import first_of
 from ..._arrays.vector import Vector
 from ..._base.protocol import Point
-from ..._curvature.hessian.dense import DenseHessian
+from ..._curvature.hessian.dense import NOISY, DenseHessian
 from ..._curvature.hessian.krylov import KrylovHessian
 from ..._curvature.hessian.oracle import MARGIN, restrict
+from .. import singular
 from ..rounding import relative_noise
 from .request import CheckRequest
 
@@ -23,11 +24,13 @@ Hessian = DenseHessian | KrylovHessian
     PROBE,  # see whether H predicts the gradient well beyond that step, as it does at a strict minimum
     DESCEND,  # backtrack along negative curvature
     EXPLORE,  # look both ways along the flattest direction, for an inflection or the edge of a plateau
+    RETREAT,  # step back from a singular bound, to see whether f has a lower limit there
     DONE,
-) = range(6)
+) = range(7)
 
 FIRST_EXPLORED = 2.0**-10  # of a variable's size
 _LAST_EXPLORED = 23  # the trial that goes 2¹² times that size
+_FARTHEST_EXPLORED = 0.99  # of |x|, since a variable that has run onto a plateau is far beyond its size
 _LAST_PROBE = 12
 _MOST_MISFIT = 1 / 3  # a probe's least part is half its largest, so a flat direction exceeds this
 _WILD_MISFIT = 100  # after three probes, this is no noise that a longer one would overcome
@@ -40,6 +43,7 @@ _STEEP_RISE = 1e4  # times the promised fall
 _SUFFICIENT_FALL = 0.1  # of the promised one
 # A trial grows by the usual factor, or by far more if the last left the gradient unchanged.
 _GROWTH, _BLIND_EXPLORATION_GROWTH, _BLIND_PROBE_GROWTH = 4, 64, 256
+_MOST_NOISE = 2e-3  # as a share of |f|, at a flat end
 _MOST_BIAS = 1e-5  # in f, as a share of ‖x/D‖²: a gradient may put the minimum about 0.3% of x from f's own
 
 
@@ -49,6 +53,7 @@ class OnFace(NamedTuple):
     box: Box
     free: Vector
     following: Vector  # what their landing adds to the free variables' step, for a dense H
+    retreat: Vector  # the step back from any singular bounds that hold variables
 
 
 class Setting(NamedTuple):
@@ -58,7 +63,16 @@ class Setting(NamedTuple):
     hessian: Hessian
     size: Vector  # of each variable
     spent: Array | int  # evaluations, on measuring H
+    exact: Array | bool  # whether H is JAX's, and not from differences
+    is_autodiff: Array | bool  # whether the gradient is JAX's too
     face: OnFace | None = None
+
+    @property
+    def has_noisy_hessian(self) -> Array | bool:
+        """Whether rounding swamps H. JAX's own second derivatives are otherwise symmetric."""
+        if not isinstance(self.hessian, DenseHessian):
+            return False
+        return (self.hessian.asymmetry > NOISY) & self.exact & self.is_autodiff
 
     def whiten(self, grad: Vector) -> Vector:
         return self.hessian.whiten(grad if self.face is None else restrict(grad, self.face.free))
@@ -73,6 +87,7 @@ class Trials(NamedTuple):
     nfev: Array
     point: Point
     extent: Array  # ‖x/D‖: rounding x changes f by about (ε times this)²
+    magnitude: Array  # the same without the offsets in x. The terms of f may be as large as its square
     newton: Vector  # the Newton step from `point`
     decrement: Array  # the fall in f that it promises
     remaining: Array  # its length beyond the rounding of x, in the scale D
@@ -82,6 +97,8 @@ class Trials(NamedTuple):
     gained: Array  # f fell beyond rounding, as the slopes said it would
     jumped: Array  # to a point that H did not lead to
     verified: Array  # the probes agreed with H
+    rough: Array  # f has shown noise beyond the usual rounding, whether or not that can excuse its slope
+    at_pole: Array
 
     def resolution(self, eps: float) -> Array:
         return 4 * eps * abs(self.point.value)
@@ -92,7 +109,18 @@ class Trials(NamedTuple):
         return MARGIN * (eps * abs(self.point.value) + (eps * self.extent) ** 2 + self.noise + tiny)
 
     def is_stationary(self, hessian: Hessian, eps: float) -> Array:
-        return hessian.resolved_gain(self.point.grad, eps) <= self.tolerance(eps)
+        """Whether nothing is to be gained where f is clearly curved.
+
+        No probe has borne H out, so noise can excuse only a slight gain.
+        """
+        slight = _MOST_BIAS * (self.magnitude**2 + 10 * abs(self.point.value))
+        tolerance = self._replace(noise=jnp.minimum(self.noise, slight / MARGIN)).tolerance(eps)
+        return hessian.resolved_gain(self.point.grad, eps) <= tolerance
+
+    @property
+    def is_noisy(self) -> Array:
+        """Whether f is so noisy that its gradient and H may be noise as well, and look flat by chance."""
+        return self.noise > _MOST_NOISE * abs(self.point.value) + _MOST_BIAS * self.magnitude**2
 
 
 class Reading(NamedTuple):
@@ -103,6 +131,7 @@ class Reading(NamedTuple):
     before: Array  # gᵀs, for the step s
     after: Array
     reach: Array  # the largest move, relative to the variable's size
+    share: Array  # the same relative to |x|, where that is larger
     remaining: Array  # of the Newton step from the trial
     heading: Array  # the cosine between that step and the one before
     misfit: Array  # of the change in the gradient, relative to what H predicts for a probe
@@ -146,6 +175,8 @@ def judge_newton(trials: Trials, setting: Setting, read: Reading, eps: float) ->
     discord = jnp.where(rough, discord, discord / jnp.maximum(trials.length, 1 / MARGIN))
     # A bump can pass for noise once, but hardly at two lengths in a row.
     plausible = (read.reach <= _NEAR) & _may_be_noise(trials, setting.request, rough, eps)
+    ordinary = relative_noise(eps) * abs(trials.point.value) + _rounding_of_terms(trials, eps)
+    is_rough = rough & (read.reach <= _NEAR) & (jnp.minimum(discord, trials.last) > ordinary)
     noise = jnp.where(plausible, jnp.minimum(discord, trials.last), 0)
     noise = jnp.where(take, 0, jnp.maximum(trials.noise, noise))
 
@@ -157,6 +188,7 @@ def judge_newton(trials: Trials, setting: Setting, read: Reading, eps: float) ->
         length=jnp.where(take, 1, shrink * trials.length),
         last=jnp.where(take, 0, discord),
         noise=noise,
+        rough=trials.rough | is_rough,
         slope_gain=trials.slope_gain - jnp.where(take & steady, 0.5 * (read.before + read.after), 0),
         gained=trials.gained | falls,
     )
@@ -164,11 +196,17 @@ def judge_newton(trials: Trials, setting: Setting, read: Reading, eps: float) ->
     return Judgement(new, take, jnp.where(take, ~repeat, unseen | (MARGIN * noise > trials.decrement)))
 
 
+def _rounding_of_terms(trials: Trials, eps: float) -> Array:
+    """Return what rounding does to f through x, and where f is a small difference of large terms."""
+    return MARGIN * (eps * trials.magnitude**2 + (eps * trials.extent) ** 2)
+
+
 def _is_level(trials: Trials, request: CheckRequest, read: Reading, eps: float) -> Array:
     """The gradient resolves x far better than f does, so a step that it favours may raise f by rounding."""
-    # f may be a small difference of terms as large as these.
-    terms = trials.extent**2 + jnp.where(read.reach <= eps**0.25, abs(request.first_value), 0)
-    rounding = relative_noise(eps) * abs(trials.point.value) + request.seen_noise + MARGIN * eps * terms
+    rounding = (
+        relative_noise(eps) * abs(trials.point.value) + request.seen_noise + _rounding_of_terms(trials, eps)
+    )
+    rounding += MARGIN * eps * jnp.where(read.reach <= eps**0.25, abs(request.first_value), 0)
     downhill = read.before + read.after <= trials.resolution(eps) + 2 * (eps * trials.extent) ** 2
     no_higher = (read.rise <= rounding) & (read.trial.value <= request.first_value)
     return request.polishes & read.trial.finite & downhill & no_higher
@@ -179,8 +217,8 @@ def _may_be_noise(trials: Trials, request: CheckRequest, rough: Array, eps: floa
     slight = trials.decrement <= request.most_noise * jnp.maximum(
         abs(request.first_value), abs(trials.point.value)
     )
-    near = rough | (trials.decrement <= _MOST_BIAS * trials.extent**2)
-    return (slight & near) | (trials.decrement <= MARGIN * eps * trials.extent**2)
+    near = rough | (trials.decrement <= _MOST_BIAS * trials.magnitude**2)
+    return (slight & near) | (trials.decrement <= MARGIN * eps * trials.magnitude**2)
 
 
 def judge_probe(trials: Trials, setting: Setting, read: Reading, eps: float) -> Judgement:
@@ -188,11 +226,16 @@ def judge_probe(trials: Trials, setting: Setting, read: Reading, eps: float) -> 
     agrees = read.trial.finite & (read.misfit < _MOST_MISFIT)
     verified = agrees & (trials.last > 0)
     # Near x = 0 the gradient's noise, as in exp(x) − 1, can be far above the rounding of x.
-    rules = [(agrees, 2), (read.after == read.before, _BLIND_PROBE_GROWTH), (read.reach < eps, eps**-0.25)]
+    longer = jnp.where(read.reach > _NEAR, 1, jnp.full_like(trials.length, 2))
+    rules = [
+        (agrees, longer),
+        (read.after == read.before, _BLIND_PROBE_GROWTH),
+        (read.share < eps, eps**-0.25),
+    ]
     growth = first_of(rules, jnp.full_like(trials.length, _GROWTH))
     # A gradient that rounds to 0 hides its noise, so the first probes may then be far too short.
     far_off = (read.misfit > _WILD_MISFIT) & (trials.tried >= 3) & (trials.decrement > 0)
-    hopeless = (read.reach > _NEAR) | far_off | (trials.tried >= _LAST_PROBE)
+    hopeless = (read.share > _NEAR) | far_off | (trials.tried >= _LAST_PROBE)
     new = trials._replace(length=-growth * trials.length, last=agrees.astype(growth.dtype), verified=verified)
     return Judgement(new, jnp.zeros_like(verified), verified | (hopeless & ~agrees) | ~read.trial.finite)
 
@@ -219,9 +262,13 @@ def judge_exploration(trials: Trials, setting: Setting, read: Reading, eps: floa
         last=rises.astype(clear.dtype),
         jumped=trials.jumped | take,
     )
-    return Judgement(
-        new, take, take | (second & rises & (trials.last > 0)) | (trials.tried >= _LAST_EXPLORED)
-    )
+    far = (trials.tried >= _LAST_EXPLORED) & (read.share >= _FARTHEST_EXPLORED)
+    return Judgement(new, take, take | (second & ((rises & (trials.last > 0)) | far)))
 
 
-JUDGES = (judge_origin, judge_newton, judge_probe, judge_descent, judge_exploration)
+def judge_retreat(trials: Trials, setting: Setting, read: Reading, eps: float) -> Judgement:
+    at_pole = singular.is_pole(read.rise, read.after, trials.point.value, eps)
+    return Judgement(trials._replace(at_pole=at_pole), jnp.zeros_like(at_pole), jnp.ones_like(at_pole))
+
+
+JUDGES = (judge_origin, judge_newton, judge_probe, judge_descent, judge_exploration, judge_retreat)

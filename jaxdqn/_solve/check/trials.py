@@ -5,6 +5,7 @@ once for them all.
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from ..._arrays.control import first_of, select
 from ..._arrays.vector import Vector
 from ..._base.protocol import Point
 from ..._curvature.hessian.dense import DenseHessian
-from ..._curvature.hessian.oracle import MARGIN, Oracle, restrict
+from ..._curvature.hessian.oracle import MARGIN, Oracle, magnitude, restrict
 from .stages import (
     DESCEND,
     DONE,
@@ -26,14 +27,16 @@ from .stages import (
     NEWTON,
     ORIGIN,
     PROBE,
+    RETREAT,
     Hessian,
     Reading,
     Setting,
     Trials,
 )
 
-_MOST_TRIALS = 30  # in one stage
+_MOST_TRIALS = 30  # in one stage, or on each side while exploring
 _PROBE_LENGTH = 8  # Newton steps. Towards an asymptote or a flat minimum, H changes within so many
+_SHORT_PROBE = 0.05  # of a variable's size
 _TOWARDS_ORIGIN = 0.9  # a Newton step that leaves less of x than this may be heading for 0
 _AWAY_FROM_ZERO = 0.01  # of a variable's size
 
@@ -43,6 +46,11 @@ def run_trials(oracle: Oracle, setting: Setting, wanted: Array) -> Trials:
         return _tell(old, setting, oracle.evaluate(_ask(old, setting, oracle.mask)), oracle.eps)
 
     return oracle.repeat(next_trial, _begin(setting, wanted, oracle.eps))
+
+
+def _lengths_of(x: Vector, setting: Setting) -> dict[str, Any]:
+    scale = setting.hessian.scale
+    return {"extent": vec.norm(x / scale), "magnitude": vec.norm(magnitude(x, setting.size) / scale)}
 
 
 def _newton(setting: Setting, point: Point, eps: float) -> tuple[Vector, Array, Array]:
@@ -76,7 +84,7 @@ def _begin(setting: Setting, wanted: Array, eps: float) -> Trials:
         last=zero,
         nfev=none,
         point=point,
-        extent=vec.norm(point.x / setting.hessian.scale),
+        **_lengths_of(point.x, setting),
         newton=newton,
         decrement=decrement,
         remaining=remaining,
@@ -86,6 +94,8 @@ def _begin(setting: Setting, wanted: Array, eps: float) -> Trials:
         gained=no,
         jumped=no,
         verified=no,
+        rough=no,
+        at_pole=no,
     )
     return _next_stage(trials, setting, wanted, eps)
 
@@ -109,9 +119,13 @@ def _next_stage(trials: Trials, setting: Setting, ended: Array, eps: float) -> T
         DESCEND: hessian.indefinite,
         EXPLORE: flat & ~trials.verified & ~trials.jumped & (soft_reach > 0),
     }
+    if setting.face is not None:
+        applies[RETREAT] = vec.max_abs(setting.face.retreat) > 0
     stage = first_of([((trials.stage < each) & due, each) for each, due in applies.items()], jnp.int32(DONE))
 
-    uncertain = jnp.maximum(_PROBE_LENGTH * grad, MARGIN * eps * trials.extent)
+    # Beside a large offset, the usual margin over the rounding of x would reach to where H has changed.
+    rounding = jnp.clip(_SHORT_PROBE / probe_reach, eps * trials.extent, MARGIN * eps * trials.extent)
+    uncertain = jnp.maximum(_PROBE_LENGTH * grad, rounding)
     lengths = [
         (stage == PROBE, jnp.where(uncertain > 0, uncertain, eps / probe_reach)),
         (stage == DESCEND, jnp.maximum((2 * abs(point.value)) ** 0.5, 1 / soft_reach)),
@@ -138,6 +152,7 @@ def _ask(trials: Trials, setting: Setting, mask: Vector | None) -> Vector:
     step = jnp.where(uphill, -trials.length, trials.length) * restrict(direction, mask)
     if setting.face is not None:
         step = _turned_inward(step, setting.face.box.steps_from(x), stage, hessian)
+        step = vec.where(stage == RETREAT, setting.face.retreat, step)
     # A parameter on a plateau, such as a rate that is far too high, leaves it at a fraction of its size.
     share = -step / x
     inward = (stage == EXPLORE) & (share > 0) & (abs(x) >= _AWAY_FROM_ZERO * setting.size)
@@ -158,10 +173,10 @@ def _turned_inward(step: Vector, steps: Box, stage: Array, hessian: Hessian) -> 
 def _response(trials: Trials, setting: Setting, step: Vector) -> Vector:
     """Return the change in the gradient that H predicts for a probe, per unit of its length."""
     hessian = setting.hessian
-    if setting.face is None:
-        return hessian.response
     if isinstance(hessian, DenseHessian):
         return vec.project(hessian.matrix, step) / trials.length
+    if setting.face is None:
+        return hessian.response
     along = vec.dot(step / hessian.scale, hessian.probe / hessian.scale)
     return jnp.sign(along) * jnp.sign(trials.length) * hessian.response
 
@@ -170,8 +185,11 @@ def _read(trials: Trials, setting: Setting, trial: Point, newton: Vector, remain
     point, hessian = trials.point, setting.hessian
     step = trial.x - point.x
     expected = setting.whiten(_response(trials, setting, step))
-    reach, error, response = vec.max_abs_each(
-        step / setting.size, setting.whiten(trial.grad - point.grad) / trials.length - expected, expected
+    reach, share, error, response = vec.max_abs_each(
+        step / setting.size,
+        step / vec.maximum(setting.size, abs(point.x)),
+        setting.whiten(trial.grad - point.grad) / trials.length - expected,
+        expected,
     )
     last, following = trials.newton / hessian.scale, newton / hessian.scale
     before, after, overlap, *squares = vec.totals(
@@ -182,14 +200,17 @@ def _read(trials: Trials, setting: Setting, trial: Point, newton: Vector, remain
     if (face := setting.face) is not None:  # a probe that the box cuts short says nothing of that direction
         too_long = face.free & (abs(trials.length * hessian.probe) > face.box.upper - face.box.lower)
         misfit = jnp.where(vec.any_true(too_long), jnp.inf, misfit)
-    return Reading(trial.bare, trial.value - point.value, before, after, reach, remaining, heading, misfit)
+    return Reading(
+        trial.bare, trial.value - point.value, before, after, reach, share, remaining, heading, misfit
+    )
 
 
 @functools.partial(jax.jit, static_argnames="eps")
 def _tell(trials: Trials, setting: Setting, trial: Point, eps: float) -> Trials:
     newton, decrement, remaining = _newton(setting, trial, eps)
     reading = _read(trials, setting, trial, newton, remaining)
-    judged, *others = (judge(trials, setting, reading, eps) for judge in JUDGES)
+    judges = JUDGES[:RETREAT] if setting.face is None else JUDGES
+    judged, *others = (judge(trials, setting, reading, eps) for judge in judges)
     for stage, other in enumerate(others, 1):
         judged = select(trials.stage == stage, other, judged)
 
@@ -200,11 +221,11 @@ def _tell(trials: Trials, setting: Setting, trial: Point, eps: float) -> Trials:
     trials = judged.trials._replace(tried=trials.tried + 1, nfev=trials.nfev + 1)
     taken = trials._replace(
         point=trial,
-        extent=vec.norm(trial.x / setting.hessian.scale),
+        **_lengths_of(trial.x, setting),
         newton=newton,
         decrement=decrement,
         remaining=remaining,
         moved=jnp.ones_like(trials.moved),
     )
-    ended = judged.ended | (trials.tried >= _MOST_TRIALS)
+    ended = judged.ended | (trials.tried >= jnp.where(trials.stage == EXPLORE, 2, 1) * _MOST_TRIALS)
     return _next_stage(select(judged.take, taken, trials), setting, ended, eps)

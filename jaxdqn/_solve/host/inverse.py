@@ -25,7 +25,7 @@ class HostInverse:
     value: float
 
     @contextlib.contextmanager
-    def _candidate(self) -> Iterator[Candidate]:
+    def _candidate(self, is_dense: bool) -> Iterator[Candidate]:
         objective, differences, jit = self.objective, self.objective.differences, modes.jit_is_disabled()
 
         def evaluate(x: Array) -> Point:
@@ -40,7 +40,7 @@ class HostInverse:
             gradient_eps = 0 if differences is None else differences.gradient_eps(eps)
             oracle = Oracle(evaluate, eps, gradient_eps, on_host=True, box=box)
             # The scale of f is unknown, so x passes for the minimum if it is near by the size of f.
-            yield candidate_at(oracle, jnp.asarray(self.x), jnp.asarray(max(1, abs(self.value))))
+            yield candidate_at(oracle, jnp.asarray(self.x), jnp.asarray(max(1, abs(self.value))), is_dense)
             # This comes last, since SciPy answers a repeated x from its cache.
             value = float(evaluate(jnp.asarray(self.x)).value)
         if abs(value - self.value) > eps**0.5 * abs(self.value) + eps**2:
@@ -50,7 +50,7 @@ class HostInverse:
             )
 
     def matrix(self) -> tuple[np.ndarray, Finding]:
-        with self._candidate() as candidate:
+        with self._candidate(is_dense=True) as candidate:
             matrix, finding = as_covariance(
                 candidate._replace(scale=jnp.ones(())), dense_inverse.invert(candidate)
             )
@@ -58,5 +58,5 @@ class HostInverse:
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
         """Return H⁻¹·vector in O(n) memory, or NaN."""
-        with self._candidate() as candidate:
+        with self._candidate(is_dense=False) as candidate:
             return np.array(krylov_inverse.solve(candidate, jnp.asarray(vector, float)))

@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 
 from ..._arrays.packing import Packed
-from ..._base.status import Status
+from ..._base.status import Cause, Status
 from ..._curvature.hessian.oracle import Oracle
 from ..._inputs.host_objective import HostObjective
 from ..._inputs.limits import Limits
 from ..._methods.options import Options
 from .. import outer
+from ..check.schedule import Pause
 from . import steps
 from .steps import Given, Setup
 
@@ -26,6 +27,7 @@ class Report(NamedTuple):
 
     status: Status
     pause: int
+    cause: Cause
     nit: int
     value: float
     x: np.ndarray
@@ -89,6 +91,21 @@ def _reports(
     def affordable() -> int:
         return int((limits.maxfev - objective.calls) // objective.cost(x.size))
 
+    def oracle() -> Oracle:
+        gradient_eps = 0 if differences is None else differences.gradient_eps(objective.eps)
+        return Oracle(
+            lambda x: steps.as_point(evaluated(x, adapts=False)), objective.eps, gradient_eps, on_host=True
+        )
+
+    def budget() -> Any:
+        return np.int32(min(affordable(), 2**30))
+
+    def with_units(packed: Packed) -> tuple[Packed, Array]:
+        run, _, region = steps.request_check(setup(), given, packed)
+        units, nfev = outer.measure_units(oracle(), run, region, budget())
+        result: tuple[Packed, Array] = steps.with_units(setup(), given, run, units, int(nfev), factor)
+        return result
+
     def checked(packed: Packed, report: Report) -> tuple[Packed, Array]:
         run, request, region = steps.request_check(setup(), given, packed)
         if differences is not None:
@@ -96,15 +113,8 @@ def _reports(
             differences.central, request = True, request._replace(most_noise=1e-8)
             if affordable():
                 request = request._replace(point=steps.as_point(evaluated(report.x)))
-        gradient_eps = 0 if differences is None else differences.gradient_eps(objective.eps)
-        oracle = Oracle(
-            lambda x: steps.as_point(evaluated(x, adapts=False)),
-            objective.eps,
-            gradient_eps=gradient_eps,
-            on_host=True,
-        )
-        before, budget = objective.gradients, np.int32(min(affordable(), 2**30))
-        finding = outer.run_check(oracle, request._replace(budget=budget), region)
+        before = objective.gradients
+        finding = outer.run_check(oracle(), request._replace(budget=budget()), region)
         finding = finding._replace(nfev=jnp.int32(objective.gradients - before))
         result: tuple[Packed, Array] = steps.after_check(setup(), given, run, finding)
         return result
@@ -112,23 +122,29 @@ def _reports(
     first, forward_reach = evaluated(x), 0.0
     # A start on a singular bound is evaluated again, if the calls are there.
     opening = given if box is None or affordable() else given._replace(limits=limits._replace(maxfev=1))
-    packed, numbers = steps.step(setup(), opening, steps.begin(setup(), given, x), first, factor)
+    packed, numbers = steps.step(
+        setup(), opening, steps.begin(setup(), given, x), first, None if checks else factor
+    )
     while True:
-        status, pause, nit, value = (numbers := np.array(numbers))[:4]
-        best, grad, *sides, units, following = numbers[4:].reshape(-1, x.size)
+        status, pause, cause, nit, value = (numbers := np.array(numbers))[:5]
+        best, grad, *sides, units, following = numbers[5:].reshape(-1, x.size)
         projected, active = sides or (grad, np.zeros_like(grad))
-        if differences is not None:
+        if differences is not None and np.any(units != 1):  # once they have been measured
             differences.units = units
         if not forward_reach:  # the gradient is 0 until a start has been accepted
             forward_reach = _FORWARD_REACH * min(1.0, float(np.max(abs(projected))))
         near_the_end = objective.is_forward and 0 < forward_reach >= np.max(abs(projected))
-        report = Report(Status(int(status)), int(pause), int(nit), float(value), best, grad, active)
+        report = Report(
+            Status(int(status)), int(pause), Cause(int(cause)), int(nit), float(value), best, grad, active
+        )
         if report.status == Status.RUNNING and not affordable():
             report = report._replace(status=Status.MAXFEV)
         yield report
         if report.status != Status.RUNNING:
             return
-        if checks and (pause or near_the_end):
+        if pause == Pause.STARTED:
+            packed, numbers = with_units(packed)
+        elif checks and (pause or near_the_end):
             packed, numbers = checked(packed, report)
         else:
             trial = evaluated(following)

@@ -50,7 +50,7 @@ class Setup(NamedTuple):
         solver = self.solver(given)
         run, following = solver.ask(run)
         state, answer = run.state, run.state.answer
-        head = jnp.array([run.status, state.pause, run.nit, answer.value])
+        head = jnp.array([run.status, state.pause, outer.final_cause(run), run.nit, answer.value])
         units = jnp.ones(self.n) if state.units is None else state.units
         sides = (
             [] if given.box is None else [solver.projected(state, answer).grad, solver.active(state, answer)]
@@ -80,17 +80,25 @@ def step(
         given, packed, evaluated, factor = inputs
         solver = setup.solver(given)
         run = solver.tell(setup.unpack(given, packed), as_point(evaluated))
-        run = (
-            outer.choose_units(solver, run)
-            if solver.step_control.default_test
-            else outer.restart(solver, run)
-        )
-        if factor is not None:
-            run = run._replace(state=outer.with_inverse_hessian(solver.method, run.state, factor))
-        return setup.ask(given, run)
+        if not solver.step_control.default_test:
+            run = outer.restart(solver, run)
+        return setup.ask(given, _with_factor(solver, run, factor))
 
     stepped: tuple[Packed, Array] = sealed(trip)((given, packed, evaluated, factor))
     return stepped
+
+
+def _with_factor(solver: Solver, run: Run, factor: Array | None) -> Run:
+    if factor is None:
+        return run
+    return run._replace(state=outer.with_inverse_hessian(solver.method, run.state, factor))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def with_units(
+    setup: Setup, given: Given, run: Run, units: Array, nfev: int, factor: Array | None
+) -> tuple[Packed, Array]:
+    return setup.ask(given, _with_factor(setup.solver(given), outer.with_units(run, units, nfev), factor))
 
 
 @functools.partial(jax.jit, static_argnums=0)
