@@ -70,13 +70,13 @@ def least_squares(residuals: Residuals) -> Solve:
 
 def lbfgsb(residuals: Residuals) -> Solve:
     solve = peers.scipy_solver("L-BFGS-B", jax.jit(jax.value_and_grad(_squares(residuals))), BUDGET)
-    return lambda start, units: (solve(start, 0.0, frame).x, None)
+    return lambda start, frame: (solve(start, 0.0, frame).x, None)
 
 
 def to_the_end(make: Callable[..., peers.Solve], residuals: Residuals) -> Solve:
     """No one tolerance suits all the sets, so a peer gets the whole budget."""
     solve = jax.jit(make(_squares(residuals), BUDGET))
-    return lambda start, units: (solve(start, 0.0, frame).x, None)
+    return lambda start, frame: (solve(start, 0.0, frame).x, None)
 
 
 def levenberg_marquardt(residuals: Residuals) -> Solve:

@@ -19,7 +19,7 @@ from .._curvature.hessian.candidate import MOST_DISTANCE, Finding
 _MOST_ROWS, _END_ROWS = 24, 10
 _NO_MINIMUM = "x is not a minimum, so its errors are NaN: "
 REASONS = {
-    Finding.NONFINITE: f"{_NO_MINIMUM}x, f or its gradient is not finite there. Look for NaN in the data in args.",
+    Finding.NONFINITE: f"{_NO_MINIMUM}x, f or its gradient is not finite there. Look for NaN in args.",
     Finding.NEGATIVE_CURVATURE: (
         f"{_NO_MINIMUM}f curves down in some direction, as at a saddle. Solve again from here, with no gtol."
     ),
@@ -47,8 +47,8 @@ UNDETERMINED = (
 _ROUNDING_ADVICE = (
     "Subtract an offset: a parameter lies so far from 0 that its rounding in {} exceeds its standard error. "
     "Measure it, and the data that it is compared with, from a nearby origin, as in t - t[0].",
-    "f is so large that its rounding in {} exceeds the statistical error, so x may be several standard errors "
-    "off. Subtract a constant from each term of f, as a deviance does.",
+    "f is so large that its rounding in {} exceeds the statistical error, so x may be several standard "
+    "errors off. Subtract a constant from each term of f, as a deviance does.",
 )
 
 

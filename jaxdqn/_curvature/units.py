@@ -3,7 +3,7 @@
 Under the default test a method works on (x − x₀)/units. The size of x₀ cannot give those units. It suits an
 amplitude, but a line at 656 nm may be 0.4 nm wide. So they are read from f, by probes along each axis.
 
-A probe gives f and its slope at both ends of a step, and so the cubic f + gδ + ½hδ² + ⅙tδ³ along that axis.
+The slopes at x₀ and at two short probes give the cubic f + gδ + ½hδ² + ⅙tδ³ along an axis.
 The parabola in it holds up to the axis's *range* L, at which |t|L² = |g| + |h|L. A step to the parabola's
 minimum, or to the end of the range, gains about |g|·min(|g/h|, L). With E the sum of these gains,
 
@@ -14,7 +14,7 @@ amplitude or baseline makes E large. Neither depends on a variable's origin or o
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,15 +24,14 @@ from .._arrays import vector as vec
 from .._arrays.box import Box
 from .._arrays.vector import Vector
 from .._base.protocol import Point
-from .hessian.dense import LARGEST_DENSE
 from .hessian.oracle import Oracle, is_positive, least_length
 
-MOST_MEASURED = LARGEST_DENSE  # variables. With more, the probes would cost as much as a solve
+MOST_MEASURED = 12  # variables. With more, the learned diagonal finds the scales sooner than probes do
 _SAFE_SHARE = 0.1  # of |x₀|. The first probe goes no further, since f may refuse a value far from the guess
 _RATIO = 4  # between the lengths of a pair of probes
+_MOST_RATIO = 64  # beyond which the shorter probe's rounding would hide the cubic term
 _LEAST_RANGE = 2  # in lengths of the longer probe. With less, the cubic is not to be trusted
 _VALUE_ROUNDING = 4  # times ε|f|
-_FEW_VARIABLES, _ALIKE = 12, 10  # among more, units within this factor of the typical one are made equal
 _STEEPEST_SHRINK = 0.05
 _MOST_PROBES = 12  # along one axis
 _USUAL_PROBES = 4  # for each axis. A budget that allows fewer is better spent on iterations
@@ -53,16 +52,28 @@ class _Probing(NamedTuple):
     coupling: Array  # the most that a probe along another axis shows √|h| to be
 
 
+class _Cubic(NamedTuple):
+    """The terms are taken over a probe δ. They have the units of f, so none overflows where δ is extreme."""
+
+    linear: Array  # gδ
+    secant: Array  # δ times the change in the slope
+    quadratic: Array  # |h|δ²
+    reach: Array  # L/δ, or ∞ after a single probe
+    bends: Array  # the cubic term is beyond rounding
+    growth: Array  # δ over the probe before, or NaN
+
+
 def measure(oracle: Oracle, start: Point, wanted: Array, budget: Array) -> tuple[Array, Array]:
     """Return the units, and the evaluations spent. `oracle.box` must hold `start`, at which f is finite."""
     room, probing = _probe(oracle, start, wanted, budget)
     return _units(probing, start, room, oracle.eps), probing.nfev
 
 
-def ranges(oracle: Oracle, point: Point) -> Array:
-    """Return each axis's range at a point, or ∞ where the probes find no end to it."""
-    found = _probe(oracle, point, point.finite, jnp.int32(2**30))[1].range
-    return jnp.where(found > 0, jnp.maximum(found, least_length(point.x, oracle.eps)), jnp.inf)
+def ranges(oracle: Oracle, point: Point, wanted: Array, budget: Any = 2**30) -> tuple[Array, Array]:
+    """Return each axis's range, which is ∞ where the probes find no end to it, and the evaluations spent."""
+    probing = _probe(oracle, point._replace(extra=None), wanted, budget)[1]
+    floor = least_length(point.x, oracle.eps)
+    return jnp.where(probing.range > 0, jnp.maximum(probing.range, floor), jnp.inf), probing.nfev
 
 
 def _probe(oracle: Oracle, start: Point, wanted: Array, budget: Array) -> tuple[Box, _Probing]:
@@ -129,47 +140,67 @@ def _probe_point(probing: _Probing, x: Array) -> Array:
     return jnp.where(jnp.arange(x.size, dtype=jnp.int32) == probing.axis, x + probing.steps, x)
 
 
+def _fit_cubic(old: _Probing, step: Array, slope: Array, change: Array, eps: float) -> _Cubic:
+    """Fit the cubic to the slopes at the start, at this probe and at the one before, if there was one."""
+    linear, secant, growth = slope * step, change * step, step / old.last_step
+    bend = 2 * (secant - old.last_change * step * growth)
+    rounding = 2 * eps * (abs(linear) + abs(secant)) * (1 + abs(growth))
+    quadratic = abs(secant - vec.finite_part(0.5 * bend / (1 - 1 / growth)))
+    reach = _reach(linear, quadratic, (abs(bend) + rounding) / abs(1 - 1 / growth))
+    bends = abs(bend) > _RATIO * rounding
+    return _Cubic(
+        linear, secant, quadratic, jnp.where(jnp.isfinite(growth), reach, jnp.inf), bends, abs(growth)
+    )
+
+
+def _reach(linear: Array, quadratic: Array, cubic: Array) -> Array:
+    """Return L/δ, from the terms gδ, |h|δ² and |t|δ³."""
+    half = 0.5 * quadratic / cubic
+    return half + jnp.sqrt(half * half + abs(linear) / cubic)
+
+
+def _next_probe(
+    fit: _Cubic, value: Array, rise: Array, shrunk: Array, eps: float
+) -> tuple[Array, Array, Array]:
+    """Return whether the axis needs another probe, whether this was too long, and the next one's ratio."""
+    linear, secant, finite = abs(fit.linear), abs(fit.secant), jnp.isfinite(rise + fit.secant)
+    longer = jnp.fmax(1, 1 / fit.growth)  # the longer probe of the pair, over this one
+    too_long = ~finite | (fit.bends & (fit.reach < _LEAST_RANGE * longer))
+
+    # Aim at a set share of f. Stay within the range or, if that is unknown, where the slope hardly changes.
+    ratio = _RATIO * _first_share(eps) * jnp.fmin(value / linear, jnp.sqrt(value / secant))
+    steady = jnp.fmax(_RATIO, _SAFE_SHARE * linear / (secant + eps * linear))
+    ratio = jnp.fmin(ratio, jnp.where(fit.bends, fit.reach / (_RATIO * _LEAST_RANGE), steady))
+    too_short = ~shrunk & (ratio > _RATIO * longer)
+    ratio = jnp.where(~too_long & (ratio > 2), ratio, jnp.clip(ratio, _STEEPEST_SHRINK, 1 / _RATIO))
+
+    # One probe will do if f fits a parabola to rounding, and so closely that the range cannot matter.
+    rounding = _VALUE_ROUNDING * eps * value
+    is_parabola = abs(rise - fit.linear - 0.5 * fit.secant) <= rounding
+    is_parabola &= _reach(linear, secant, 12 * rounding) ** 2 * secant > value
+    unsettled = jnp.where(jnp.isfinite(fit.growth), too_short | (fit.growth > _MOST_RATIO), ~is_parabola)
+    felt = jnp.isfinite(linear) & ((linear != 0) | (secant != 0))
+    return (too_long | unsettled) & felt, too_long, jnp.where(finite, ratio, _STEEPEST_SHRINK)
+
+
 @functools.partial(jax.jit, static_argnames="eps")
 def _after_probe(old: _Probing, start: Point, trial: Point, room: Box, budget: Array, eps: float) -> _Probing:
-    """Fit the cubic to a probe. Then probe its axis again at a better length, or go on to the next axis."""
+    """Note what a probe shows. Then probe its axis again at a better length, or go on to the next axis."""
     on_axis = jnp.arange(start.x.size, dtype=jnp.int32) == old.axis
-    changes = trial.grad - start.grad
+    changes, rise = trial.grad - start.grad, trial.value - start.value
     step, slope, change = vec.totals(
         *(jnp.where(on_axis, each, 0) for each in (trial.x - start.x, start.grad, changes))
     )
-    # The terms gδ, hδ² and tδ³ all have the units of f, so none overflows where δ is extreme.
-    linear, secant, value = slope * step, change * step, abs(start.value)
-    growth, finite = step / old.last_step, jnp.isfinite(trial.value + secant)
-    is_pair, bend = jnp.isfinite(growth), 2 * (secant - old.last_change * step * growth)
-    rounding = 2 * eps * (abs(linear) + abs(secant)) * (1 + abs(growth))
-    by_slopes = (abs(bend) + rounding) / abs(1 - 1 / growth)
-    value_rounding = _VALUE_ROUNDING * eps * value
-    cubic = jnp.where(is_pair, by_slopes, 12 * value_rounding)
-    quadratic = abs(secant - jnp.where(is_pair, 0.5 * bend / (1 - 1 / growth), 0))
-    half = 0.5 * quadratic / cubic
-    reach = half + jnp.sqrt(half * half + abs(linear) / cubic)  # L/δ
+    fit = _fit_cubic(old, step, slope, change, eps)
+    again, too_long, ratio = _next_probe(fit, abs(start.value), rise, old.shrunk, eps)
+    following = _steps(ratio * abs(step), start, room, eps)
+    # Rounding or a bound may allow no other length.
+    again &= vec.any_true(on_axis & (abs(following - old.steps) > 0.25 * abs(old.steps)))
+    again &= old.tried + 1 < _MOST_PROBES
 
-    natural = jnp.fmin(value / abs(linear), jnp.sqrt(value / abs(secant)))
-    # One probe will do if its values fit a parabola to rounding, and so closely that the range cannot matter.
-    is_parabola = ~is_pair & (abs(trial.value - start.value - linear - 0.5 * secant) <= value_rounding)
-    is_parabola &= reach * reach * abs(secant) > value
-    longer = jnp.fmax(1, 1 / abs(growth))  # the longer probe of the pair, over this one
-    too_long = ~finite | (is_pair & (reach < _LEAST_RANGE * longer))
-    factor = _RATIO * _first_share(eps) * natural
-    steady = jnp.fmax(_RATIO, _SAFE_SHARE * abs(linear) / (abs(secant) + eps * abs(linear)))
-    factor = jnp.fmin(factor, jnp.where(is_pair, reach / (_RATIO * _LEAST_RANGE), steady))
-    too_short = ~old.shrunk & (factor > _RATIO * longer)
-    factor = jnp.where(~too_long & (factor > 2), factor, jnp.clip(factor, _STEEPEST_SHRINK, 1 / _RATIO))
-    factor = jnp.where(finite, factor, _STEEPEST_SHRINK)
-    unsettled = ~finite | jnp.where(is_pair, too_long | too_short, ~is_parabola)
-    unsettled &= jnp.isfinite(linear) & ((linear != 0) | (secant != 0))
-    reach = jnp.where(is_pair, reach, jnp.inf)
-    following = _steps(factor * abs(step), start, room, eps)
-    differs = vec.any_true(on_axis & (abs(following - old.steps) > 0.25 * abs(old.steps)))
-    again = unsettled & differs & (old.tried + 1 < _MOST_PROBES)
-
-    axis, kept = jnp.where(again, old.axis, _next_axis(room, old.axis)), on_axis & finite
-    coupling = jnp.where(again | on_axis, 0, vec.finite_part(abs(changes) * quadratic**-0.5))
+    axis, finite = jnp.where(again, old.axis, _next_axis(room, old.axis)), jnp.isfinite(rise + fit.secant)
+    kept, inverse_root = on_axis & finite, fit.quadratic**-0.5
+    coupling = jnp.where(again | on_axis, 0, vec.finite_part(abs(changes) * inverse_root))
     return _Probing(
         running=(axis < on_axis.size) & (old.nfev + 2 < budget),
         nfev=old.nfev + 1,
@@ -179,8 +210,8 @@ def _after_probe(old: _Probing, start: Point, trial: Point, room: Box, budget: A
         last_step=jnp.where(again & finite, step, jnp.nan),
         last_change=change,
         steps=jnp.where(on_axis, following, old.steps),
-        scale=jnp.where(kept, abs(step) * quadratic**-0.5, old.scale),
-        range=jnp.where(kept, abs(step) * reach, old.range),
+        scale=jnp.where(kept, abs(step) * inverse_root, old.scale),
+        range=jnp.where(kept, abs(step) * fit.reach, old.range),
         probed=jnp.where(kept, abs(step), old.probed),
         coupling=jnp.maximum(old.coupling, coupling),
     )
@@ -188,7 +219,7 @@ def _after_probe(old: _Probing, start: Point, trial: Point, room: Box, budget: A
 
 @functools.partial(jax.jit, static_argnames="eps")
 def _units(probing: _Probing, start: Point, room: Box, eps: float) -> Array:
-    """Return min(√(E/|h|), L). A variable that f does not feel yet gets its h from its coupling, or unit 1."""
+    """Return min(√(E/|h|), L). A variable that f does not feel yet gets its h from its coupling."""
     felt = jnp.isfinite(probing.scale) | jnp.isfinite(probing.range)
     scale = jnp.where(felt, probing.scale, 1 / probing.coupling)
     extent = jnp.fmin(probing.range, 2 * (room.upper - room.lower))
@@ -198,21 +229,8 @@ def _units(probing: _Probing, start: Point, room: Box, eps: float) -> Array:
     longest = jnp.minimum(extent, jnp.maximum(scale * abs(start.value) ** 0.5, probing.probed / _SAFE_SHARE))
     least = jnp.min(jnp.where(felt & is_positive(longest / scale), longest / scale, jnp.inf))
     units = jnp.fmin(scale * jnp.maximum(gain**0.5, vec.finite_part(least)), extent)
-    known = is_positive(units)
-    if units.size > _FEW_VARIABLES:
-        units = _made_alike(units, known)
-    return jnp.maximum(jnp.where(known, units, 1), least_length(start.x, eps))
-
-
-def _made_alike(units: Array, known: Array) -> Array:
-    """Give one unit, a power of 2, to all the variables that are near the typical one.
-
-    Many variables are usually of one kind, such as coordinates or weights. What differences the start shows
-    among them are then chance, and would distort the first steps.
-    """
-    powers = jnp.where(known, jnp.log2(units), 0)
-    typical = jnp.exp2(jnp.round(jnp.sum(powers) / jnp.sum(known, dtype=powers.dtype)))
-    return jnp.where((units < _ALIKE * typical) & (_ALIKE * units > typical), typical, units)
+    units = jnp.where(felt, units, jnp.minimum(units, 1))  # a coupling may be rounding alone
+    return jnp.maximum(jnp.where(is_positive(units), units, 1), least_length(start.x, eps))
 
 
 def seen_from(origin: Point, point: Point, units: Vector | None) -> Point:

@@ -48,7 +48,7 @@ def has_users_rules(jaxpr: Any) -> bool:
 
 
 def is_autodiff_alone(jaxpr: Any) -> bool:
-    """Whether neither a rule of the user's nor their `stop_gradient` has a part in this function's gradient."""
+    """Whether neither a rule of the user's nor their `stop_gradient` has a part in the gradient."""
     return not (has_users_rules(jaxpr) or _hides_curvature(jaxpr, in_rules=False))
 
 

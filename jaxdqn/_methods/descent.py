@@ -14,6 +14,8 @@ from .._curvature.model import Curvature
 from ..linesearch._interval import Sample
 from ..linesearch._rule import StepRule
 
+_FIRST_DECREASE = 0.03  # the further share of its slope's promise that such a step must keep
+
 
 class DescentState(NamedTuple):
     direction: Vector
@@ -32,6 +34,8 @@ class Descent:
     curvature: Curvature
     rule: StepRule
     first_trial: Array | None = None  # the length with which each search begins, if not 1
+    # Whether a step that no curvature backs must keep more of its promise. Else it may end on a far plateau.
+    guards_first_step: bool = False
 
     @property
     def reference(self) -> Reference:
@@ -60,6 +64,9 @@ class Descent:
         self, state: DescentState, point: Point, trial: Point, slopes: Slopes, threshold: Threshold
     ) -> tuple[DescentState, StepDecision]:
         origin, sample = samples(state.search.step, point, trial, slopes)
+        if self.guards_first_step:
+            required = jnp.where(state.curvature.fresh, _FIRST_DECREASE * sample.step * origin.slope, 0)
+            threshold = threshold._replace(reference=threshold.reference + required)
         search, (accepted, failed) = self.rule.judge(state.search, origin, sample, threshold)
         before, after = sample.step * origin.slope, sample.step * sample.slope
         return state._replace(search=search), StepDecision(

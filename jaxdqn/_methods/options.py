@@ -93,7 +93,7 @@ class DiagonalLBFGS:
         check_rule(self.linesearch)
 
     def _build(self, x: Vector, first_step: float) -> Method:
-        return Descent(LimitedMemory(self.memory, first_step), self.linesearch)
+        return Descent(LimitedMemory(self.memory, first_step), self.linesearch, guards_first_step=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,7 +120,7 @@ class BFGS(_DenseOptions):
 
     def _build(self, x: Vector, first_step: float) -> Method:
         check_dense_size("BFGS", x, 2 * x.size, self.max_bytes)
-        return Descent(Dense(first_step), self.linesearch)
+        return Descent(Dense(first_step), self.linesearch, guards_first_step=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,7 +138,7 @@ class Broyden(_DenseOptions):
 
     def _build(self, x: Vector, first_step: float) -> Method:
         check_dense_size("Broyden", x, factor_rows(x.size), self.max_bytes)
-        return Descent(SelfScaled(first_step), self.linesearch)
+        return Descent(SelfScaled(first_step), self.linesearch, guards_first_step=True)
 
 
 @dataclass(frozen=True, kw_only=True)

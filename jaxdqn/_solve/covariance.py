@@ -27,7 +27,7 @@ from .lanes import MOST_VARIABLES_LANES_LAST
 from .task import Task
 
 LARGEST_PICKED_FROM_DENSE = 500  # variables. Beyond this, a few errors come from products alone
-_OFFSET = 100
+_OFFSET = 100  # times the finest rounding among the variables, in standard errors
 
 
 def candidate_at(oracle: Oracle, x: Array, scale: Array, is_dense: bool = True) -> Candidate:
@@ -36,7 +36,7 @@ def candidate_at(oracle: Oracle, x: Array, scale: Array, is_dense: bool = True) 
     if oracle.linearize is not None or not is_dense:
         return candidate
     probed = dataclasses.replace(oracle, mask=candidate.free)
-    return candidate._replace(ranges=units.ranges(probed, candidate.point))
+    return candidate._replace(ranges=units.ranges(probed, candidate.point, candidate.point.finite)[0])
 
 
 def _evaluated(oracle: Oracle, x: Array, scale: Array) -> Candidate:
@@ -74,7 +74,9 @@ def as_covariance(candidate: Candidate, inverse: Inverse, picked: Any = slice(No
     """Return the covariance and the finding. `inverse` is that of the picked variables."""
     free, (matrix, undetermined, finding, _) = candidate.free[picked], inverse
     valid = (candidate.scale >= 0) & (candidate.scale < jnp.inf)
-    finding = first_of([(~valid, Finding.INVALID_SCALE), (candidate.at_pole, Finding.POLE)], finding)
+    finding = first_of(
+        [(~valid, Finding.INVALID_SCALE), (jnp.asarray(candidate.at_pole), Finding.POLE)], finding
+    )
     undetermined |= _is_underflow(jnp.diagonal(matrix), candidate.point.x[picked], candidate.oracle.eps)
     unknown = jnp.where(jnp.eye(len(matrix), dtype=bool), jnp.inf, jnp.nan)
     matrix = jnp.where(undetermined[:, None] | undetermined[None], unknown, candidate.scale * matrix)

@@ -12,7 +12,8 @@ from .._base.protocol import Method, Point
 from .._base.status import Cause, Status
 from .._curvature import units
 from .._curvature.dense import Dense
-from .._curvature.hessian.oracle import Oracle
+from .._curvature.hessian.dense import LARGEST_DENSE
+from .._curvature.hessian.oracle import Oracle, restrict
 from .._curvature.self_scaled import SelfScaled
 from .._methods.descent import Descent
 from .bounded import BoundedSolver
@@ -23,6 +24,8 @@ from .check.schedule import MOST_FAILURES, Pause
 from .run import Run, State
 from .solver import Solver
 from .stall import MAX_RESTARTS, Stall
+
+_SMALL = 100  # times the step of a difference
 
 
 def measure_units(
@@ -46,6 +49,7 @@ def with_units(run: Run, measured: Vector | None, nfev: Array | int) -> Run:
 
 
 def budget(solver: Solver, run: Run) -> Array:
+    """Return the evaluations that are left."""
     return jnp.minimum(solver.step_control.limits.maxfev - run.nfev, 2**30).astype(jnp.int32)
 
 
@@ -95,7 +99,26 @@ def region(solver: Solver, run: Run) -> Region | None:
 
 
 def run_check(oracle: Oracle, request: CheckRequest, region: Region | None) -> CheckResult:
-    return check(oracle, request) if region is None else check_in_box(oracle, request, region)
+    request, nfev = _with_small_units(oracle, request, region)
+    found = check(oracle, request) if region is None else check_in_box(oracle, request, region)
+    return found._replace(nfev=found.nfev + nfev)
+
+
+def _with_small_units(
+    oracle: Oracle, request: CheckRequest, region: Region | None
+) -> tuple[CheckRequest, Array | int]:
+    """Shorten the units that differences of gradients would overshoot, if the start did not measure them.
+
+    Only a variable that is small beside its unit is probed. Also return the evaluations spent.
+    """
+    x = request.point.x
+    if oracle.linearize is not None or not units.MOST_MEASURED < vec.size(x) <= LARGEST_DENSE:
+        return request, 0
+    small = (x != 0) & (abs(x) < _SMALL * oracle.difference_eps**0.5 * request.units)
+    box = None if region is None else region.box
+    probed = dataclasses.replace(oracle, mask=restrict(small, oracle.mask) > 0, box=box)
+    ranges, nfev = units.ranges(probed, request.point, request.wanted, request.budget)
+    return request._replace(units=jnp.minimum(request.units, ranges), budget=request.budget - nfev), nfev
 
 
 def after_check(solver: Solver, run: Run, found: CheckResult) -> Run:
@@ -112,7 +135,7 @@ def after_check(solver: Solver, run: Run, found: CheckResult) -> Run:
     # Noise stays the cause for as long as f does not clearly fall, since not every check can see it.
     still_noisy = (run.cause == int(Cause.NOISE)) & (found.schedule.failures > 0)
     still_noisy &= found.cause != int(Cause.POLE)
-    cause = jnp.where(still_noisy, run.cause, found.cause)
+    cause = jnp.where(still_noisy, int(Cause.NOISE), found.cause)
     of_precision = ((cause == int(Cause.NOISE)) | (cause == int(Cause.OFFSET))) & ~stall.is_unbounded(point)
     rules = [
         (cause == int(Cause.POLE), Status.UNBOUNDED),

@@ -16,7 +16,6 @@ MOST_DISTANCE = 0.1  # standard errors, from x to the minimum
 MOST_CHANGE = 0.3  # in a curvature, on the way there. Towards an asymptote or a flat minimum it is over half
 MOST_NOISE = 0.03  # in a curvature
 LEAST_PART = 0.3  # of its standard error, by which a flat direction must move a variable to count
-_RANGES_PER_SIZE = 10  # the longest difference then covers half a range
 
 
 class Finding(enum.IntEnum):
@@ -66,7 +65,7 @@ class Candidate(NamedTuple):
             whole = self.oracle.linearize(x)
         else:
             box, evaluate = self.oracle.box, self.oracle.evaluate
-            size = vec.minimum(size, _RANGES_PER_SIZE * self.ranges)
+            size = extrapolation.size_in_range(size, self.ranges)
             size = size if box is None else extrapolation.size_within(box, x, size, self.free)
 
             def whole(direction: Vector) -> Vector:

@@ -10,7 +10,16 @@ from jax import Array, lax
 from ..._arrays import vector as vec
 from ..._arrays.control import any_lane, repeat_while, select, vary, varying_axes, when
 from ..._base.protocol import Point
-from .oracle import Oracle, Product, beside, difference_size, extent, resolution, restrict, usable_scale
+from .oracle import (
+    Oracle,
+    Product,
+    beside,
+    difference_extent,
+    difference_size,
+    resolution,
+    restrict,
+    usable_scale,
+)
 
 LARGEST_DENSE = 100  # beyond this, factorising H would cost more than a quick solve does
 _LARGEST_WITHOUT_LAPACK = 12  # a batch makes one call of it for each problem
@@ -131,7 +140,9 @@ def decompose(
     softest = jnp.where(indefinite, basis[0], vec.combine(weights / vec.max_abs(weights), basis))
     probe = restrict(vec.combine(mix, basis), mask)
     definite &= jnp.all(finite)
-    asymmetry = vec.max_abs(scale[:, None] * skew * scale[None])
+    # The row of a variable that f hardly feels is all rounding, however smooth f is.
+    felt = jnp.where(size / scale > eps**0.5 * vec.max_abs(size / scale), scale, 0)
+    asymmetry = vec.max_abs(felt[:, None] * skew * felt[None])
     return DenseHessian(
         scale,
         basis,
@@ -205,14 +216,14 @@ def _after_pass(
     matrix = jnp.linalg.solve(old.directions / old.hessian.scale[None], images) / old.hessian.scale[:, None]
     hessian = decompose(matrix, point, size, mask, old.running, eps)
     asymmetry, count = matrix - matrix.T, old.done + 1
-    noisy = (hessian.asymmetry > NOISY) | ~jnp.isfinite(matrix).all()
+    noisy = vec.max_abs(hessian.scale[:, None] * asymmetry * hessian.scale[None]) > NOISY
     # Along a curve of minima a difference finds curvature that is not there, and only on one side of H.
     trusted = vec.max_abs(hessian.whiten(vec.project(asymmetry, hessian.probe))) < _TRUSTED_ASYMMETRY
     hessian = hessian._replace(definite=hessian.definite & trusted)
     hessian = select(jnp.isfinite(images).all() | (count == 1), hessian, old.hessian)
 
     # The gradient must change by far more than its noise. Near a minimum it may be all noise itself.
-    balanced = eps**0.5 * difference_size(size, extent(point.x, hessian.scale, size))
+    balanced = eps**0.5 * difference_extent(point.x, hessian.scale, size)
     near, far = (
         1 / jnp.max(abs(hessian.basis) / each[None], axis=1)
         for each in (_LONGEST_DIFFERENCE * size, jnp.maximum(_LONGEST_DIFFERENCE * size, balanced))

@@ -33,6 +33,11 @@ def size_within(box: Box, x: Vector, size: Vector, moving: Vector) -> Vector:
     return vec.where(moving, vec.minimum(size, 0.5 * box.distance(x) / _LONGEST_SHARE), size)
 
 
+def size_in_range(size: Vector, ranges: Vector) -> Vector:
+    """Return sizes for which the steps cover at most half of the range over which f is about quadratic."""
+    return vec.minimum(size, 0.5 * ranges / _LONGEST_SHARE)
+
+
 def derivative(
     function: Callable[[Any], Any], point: Any, direction: Any, size: Any, eps: float, like: Any = None
 ) -> Any:

@@ -13,7 +13,7 @@ from ..._arrays.control import select
 from ..._arrays.vector import Vector
 from ..._base.protocol import Point
 from . import difference_step
-from .oracle import Oracle, beside, difference_size, extent, is_positive, resolution, restrict, usable_scale
+from .oracle import Oracle, beside, difference_extent, is_positive, resolution, restrict, usable_scale
 
 _PROBES = 3  # for each estimate of the rows' norms
 _ROUNDS = 6  # each halves the exponents of what is left of the units
@@ -91,7 +91,7 @@ def _product(oracle: Oracle, point: Point, size: Vector) -> Callable[[Vector, Ve
 
 @jax.jit
 def _length(direction: Vector, x: Vector, scale: Vector, size: Vector, share: Array) -> Array:
-    return share * vec.reciprocal(vec.max_abs(direction / difference_size(size, extent(x, scale, size))))
+    return share * vec.reciprocal(vec.max_abs(direction / difference_extent(x, scale, size)))
 
 
 class _Balancing(NamedTuple):

@@ -147,5 +147,10 @@ def extent(x: Vector, scale: Vector, size: Vector) -> Vector:
     return vec.clip(scale * vec.max_abs(x / scale), size, _MOST_EXTENT * vec.maximum(size, abs(x)))
 
 
+def difference_extent(x: Vector, scale: Vector, size: Vector) -> Vector:
+    """Return `difference_size` for steps that move all the variables, once the scale D is known."""
+    return difference_size(extent(magnitude(x, size), scale, size), extent(x, scale, size))
+
+
 def is_positive(vector: Vector) -> Vector:
     return (vector > 0) & vec.isfinite(vector)

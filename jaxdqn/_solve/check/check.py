@@ -92,8 +92,8 @@ def _cause(setting: Setting, trials: Trials, eps: float) -> Array:
     rules = [
         (trials.at_pole, Cause.POLE),
         (vec.any_true(felt & (rounding > _COARSE * setting.size)), Cause.OFFSET),
-        (trials.rough | setting.has_noisy_hessian, Cause.NOISE),
         (~hessian.finite & setting.exact, Cause.NO_HESSIAN),
+        (trials.rough | setting.has_noisy_hessian, Cause.NOISE),
     ]
     return first_of(rules, jnp.int32(Cause.NONE))
 
@@ -111,7 +111,7 @@ def conclude(
     exhausted, advancing = failures >= MOST_FAILURES, _is_advancing(setting, trials, eps)
     headway = _made_headway(setting, trials, eps) | old.is_in_a_valley(n)
     stuck = request.may_end_flat(n) & ~advancing & (exhausted | ~headway)
-    noisy = trials.is_noisy | setting.has_noisy_hessian
+    noisy = trials.is_lost_in_noise(setting, eps)
     ends = [
         (trials.verified & (exhausted | ~_may_gain_more(setting, trials, eps)), Pause.STRICT),
         (~measured | (trials.stage != DONE), Pause.SETTLED),

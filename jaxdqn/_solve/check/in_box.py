@@ -13,7 +13,7 @@ from ..._arrays.box import Box
 from ..._arrays.vector import Vector
 from ..._base.protocol import Point
 from ..._curvature.hessian.dense import DenseHessian
-from ..._curvature.hessian.oracle import MARGIN, Oracle, difference_size, extent, restrict
+from ..._curvature.hessian.oracle import MARGIN, Oracle, difference_extent, difference_size, restrict
 from .. import singular
 from . import active_set
 from .active_set import ActiveSet, HessianProducts
@@ -71,8 +71,8 @@ def _retreat(point: Point, region: Region, eps: float) -> Vector:
 @functools.partial(jax.jit, static_argnames="eps")
 def _inward_probe(found: ActiveSet, x: Vector, box: Box, size: Vector, eps: float) -> Vector:
     """Only H·probe is known of a large Hessian, so the probe must fit the box as it is."""
-    probe, span = found.hessian.probe, extent(restrict(x, found.free), found.hessian.scale, size)
-    near = eps**0.5 * difference_size(size, span)
+    probe = found.hessian.probe
+    near = eps**0.5 * difference_extent(restrict(x, found.free), found.hessian.scale, size)
     inward = vec.where(x - box.lower < box.upper - x, abs(probe), -abs(probe))
     return vec.where(box.distance(x) < near, inward, probe)
 

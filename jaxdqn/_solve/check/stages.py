@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._arrays import vector as vec
 from ..._arrays.box import Box
 from ..._arrays.control import first_of
 from ..._arrays.vector import Vector
@@ -44,6 +45,7 @@ _SUFFICIENT_FALL = 0.1  # of the promised one
 # A trial grows by the usual factor, or by far more if the last left the gradient unchanged.
 _GROWTH, _BLIND_EXPLORATION_GROWTH, _BLIND_PROBE_GROWTH = 4, 64, 256
 _MOST_NOISE = 2e-3  # as a share of |f|, at a flat end
+_MOST_ASYMMETRY = 0.2  # of DHD, at a flat end where the gradient is not plainly 0
 _MOST_BIAS = 1e-5  # in f, as a share of ‖x/D‖²: a gradient may put the minimum about 0.3% of x from f's own
 
 
@@ -87,7 +89,10 @@ class Trials(NamedTuple):
     nfev: Array
     point: Point
     extent: Array  # ‖x/D‖: rounding x changes f by about (ε times this)²
-    magnitude: Array  # the same without the offsets in x. The terms of f may be as large as its square
+    magnitude: (
+        Array  # the same at first, without the offsets in x. The terms of f may be as large as its square
+    )
+    most_bias: Array
     newton: Vector  # the Newton step from `point`
     decrement: Array  # the fall in f that it promises
     remaining: Array  # its length beyond the rounding of x, in the scale D
@@ -117,10 +122,15 @@ class Trials(NamedTuple):
         tolerance = self._replace(noise=jnp.minimum(self.noise, slight / MARGIN)).tolerance(eps)
         return hessian.resolved_gain(self.point.grad, eps) <= tolerance
 
-    @property
-    def is_noisy(self) -> Array:
+    def is_lost_in_noise(self, setting: Setting, eps: float) -> Array:
         """Whether f is so noisy that its gradient and H may be noise as well, and look flat by chance."""
-        return self.noise > _MOST_NOISE * abs(self.point.value) + _MOST_BIAS * self.magnitude**2
+        value, hessian = abs(self.point.value), setting.hessian
+        lost = self.noise > _MOST_NOISE * value + _MOST_BIAS * self.magnitude**2
+        if isinstance(hessian, DenseHessian):
+            tangent_fall = vec.total(abs(self.point.grad) * setting.size)
+            sloped = tangent_fall > _MOST_NOISE * value + _rounding_of_terms(self, eps)
+            lost |= sloped & (hessian.asymmetry > _MOST_ASYMMETRY)
+        return lost
 
 
 class Reading(NamedTuple):
@@ -212,12 +222,21 @@ def _is_level(trials: Trials, request: CheckRequest, read: Reading, eps: float) 
     return request.polishes & read.trial.finite & downhill & no_higher
 
 
+def most_bias(magnitude_squared: Array, sizes_squared: Array, request: CheckRequest) -> Array:
+    """Return the largest fall that a slightly biased gradient may promise, as a loose ODE solver's does.
+
+    Its minimum must be near f's own: by x itself, and by the variables' sizes and the way that they came.
+    """
+    way = sizes_squared + abs(request.first_value - request.point.value)
+    return _MOST_BIAS * jnp.minimum(magnitude_squared, 10 * way)
+
+
 def _may_be_noise(trials: Trials, request: CheckRequest, rough: Array, eps: float) -> Array:
     """Whether the promised fall is small enough to put down to noise, and not to a wrong gradient."""
     slight = trials.decrement <= request.most_noise * jnp.maximum(
         abs(request.first_value), abs(trials.point.value)
     )
-    near = rough | (trials.decrement <= _MOST_BIAS * trials.magnitude**2)
+    near = rough | (trials.decrement <= trials.most_bias)
     return (slight & near) | (trials.decrement <= MARGIN * eps * trials.magnitude**2)
 
 

@@ -5,7 +5,6 @@ once for them all.
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +31,7 @@ from .stages import (
     Reading,
     Setting,
     Trials,
+    most_bias,
 )
 
 _MOST_TRIALS = 30  # in one stage, or on each side while exploring
@@ -46,11 +46,6 @@ def run_trials(oracle: Oracle, setting: Setting, wanted: Array) -> Trials:
         return _tell(old, setting, oracle.evaluate(_ask(old, setting, oracle.mask)), oracle.eps)
 
     return oracle.repeat(next_trial, _begin(setting, wanted, oracle.eps))
-
-
-def _lengths_of(x: Vector, setting: Setting) -> dict[str, Any]:
-    scale = setting.hessian.scale
-    return {"extent": vec.norm(x / scale), "magnitude": vec.norm(magnitude(x, setting.size) / scale)}
 
 
 def _newton(setting: Setting, point: Point, eps: float) -> tuple[Vector, Array, Array]:
@@ -73,7 +68,8 @@ def _newton(setting: Setting, point: Point, eps: float) -> tuple[Vector, Array, 
 
 @functools.partial(jax.jit, static_argnames="eps")
 def _begin(setting: Setting, wanted: Array, eps: float) -> Trials:
-    point = setting.request.point
+    point, scale = setting.request.point, setting.hessian.scale
+    centred, sizes = vec.totals((magnitude(point.x, setting.size) / scale) ** 2, (setting.size / scale) ** 2)
     newton, decrement, remaining = _newton(setting, point, eps)
     zero, none, no = jnp.zeros_like(decrement), jnp.int32(0), jnp.zeros_like(wanted)
     trials = Trials(
@@ -84,7 +80,9 @@ def _begin(setting: Setting, wanted: Array, eps: float) -> Trials:
         last=zero,
         nfev=none,
         point=point,
-        **_lengths_of(point.x, setting),
+        extent=vec.norm(point.x / scale),
+        magnitude=jnp.sqrt(centred),
+        most_bias=most_bias(centred, sizes, setting.request),
         newton=newton,
         decrement=decrement,
         remaining=remaining,
@@ -221,7 +219,7 @@ def _tell(trials: Trials, setting: Setting, trial: Point, eps: float) -> Trials:
     trials = judged.trials._replace(tried=trials.tried + 1, nfev=trials.nfev + 1)
     taken = trials._replace(
         point=trial,
-        **_lengths_of(trial.x, setting),
+        extent=vec.norm(trial.x / setting.hessian.scale),
         newton=newton,
         decrement=decrement,
         remaining=remaining,
