@@ -11,7 +11,7 @@ from .._base.protocol import Point, StepDecision
 
 BOLD_STEP = 4.0  # the longest first step, in the user's units
 CAUTIOUS_STEP = 0.1  # the same in measured units. It keeps a fit in the basin of the user's guess
-_SANE_STEPS = (2.0**-10, 2.0**16)  # the papers' own problems start within these
+_SANE_STEPS = (2.0**-10, 2.0**16)  # as shares of ‖x‖∞. The papers' own problems start within these
 FLAT_GROWTH = 16  # of the next step, after one that was too short to change the gradient
 DENSE_BYTES = 2**32
 
@@ -30,28 +30,21 @@ class Curvature(Protocol):
     def inverse_diagonal(self, state: Any) -> Vector: ...
 
 
-def _way_to_zero(point: Point) -> Array:
-    """Return how far the steepest variable moves along −g, if f is a parabola whose minimum is 0.
-
-    Where f is 0 already, return 1.
-    """
-    factor = vec.reciprocal(point.grad_max)
-    length = 2 * abs(point.value) * factor / vec.total((factor * point.grad) ** 2)
-    return jnp.where(length > 0, length, 1)
-
-
 def _beyond_rounding(length: Array, point: Point) -> Array:
     return jnp.maximum(length, 2 * jnp.finfo(length.dtype).eps * point.x_max)
 
 
 def first_length(point: Point, longest: float = BOLD_STEP) -> Array:
-    """Return how far a step of steepest descent moves the steepest variable, when no curvature is known.
+    """Return how far a step along −g moves the steepest variable, when no curvature is known.
 
-    A misfit cannot fall below 0, which limits the step whatever the units of x. The size of x says nothing,
-    since its origin is arbitrary. Measured units already allow for f.
+    It ends at the minimum of the parabola that falls to 0, as a misfit may, whatever the units of x. Where f
+    is 0 already, it is 1. The size of x says nothing, since its origin is arbitrary.
     """
-    length = longest if longest == CAUTIOUS_STEP else jnp.minimum(longest, _way_to_zero(point))
-    return _beyond_rounding(jnp.asarray(length, point.x_max.dtype), point)
+    if longest == CAUTIOUS_STEP:  # measured units already allow for f
+        return _beyond_rounding(jnp.asarray(longest, point.x_max.dtype), point)
+    factor = vec.reciprocal(point.grad_max)
+    length = 2 * abs(point.value) * factor / vec.total((factor * point.grad) ** 2)
+    return _beyond_rounding(jnp.minimum(longest, jnp.where(length > 0, length, 1)), point)
 
 
 def first_scale(point: Point, longest: float = BOLD_STEP) -> Array:
@@ -62,14 +55,14 @@ def first_scale(point: Point, longest: float = BOLD_STEP) -> Array:
 def paper_first_scale(point: Point, longest: float) -> Array:
     """Return the papers' γ = 1, unless the units of x and f make −g an absurd step.
 
-    In the default test's own units −g is no longer the papers' step, so `first_scale` serves there.
+    A far origin only widens the limits. In measured units −g is no longer the papers' step, so `first_scale`
+    serves there.
     """
     if longest == CAUTIOUS_STEP:
         return first_scale(point, longest)
-    length = _way_to_zero(point)
-    least, most = _SANE_STEPS[0] * jnp.minimum(length, 1), _SANE_STEPS[1] * jnp.maximum(length, 1)
-    least, most = (_beyond_rounding(each, point) * vec.reciprocal(point.grad_max) for each in (least, most))
-    return jnp.clip(jnp.ones_like(length), least, most)
+    size, factor = jnp.where(point.x_max > 0, point.x_max, 1), vec.reciprocal(point.grad_max)
+    least = _beyond_rounding(_SANE_STEPS[0] * jnp.minimum(size, 1), point)
+    return jnp.clip(jnp.ones_like(size), least * factor, _SANE_STEPS[1] * (size * factor))
 
 
 def check_dense_size(name: str, x: Vector, rows: int, max_bytes: int) -> None:

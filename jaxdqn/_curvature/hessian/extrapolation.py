@@ -16,6 +16,7 @@ from ..._arrays.vector import Vector
 _LONGEST_SHARE = 0.05  # of a variable's size
 _SHRINK = 4
 _MOST_STEPS = 16
+_RESOLVED = 0.01  # the relative error of an estimate that can be trusted
 
 
 class _Table(NamedTuple):
@@ -25,7 +26,7 @@ class _Table(NamedTuple):
     central: Any  # the last central difference
     extrapolated: Any  # from the last two
     best: Any
-    least_error: Array  # relative
+    least_error: Array
 
 
 def size_within(box: Box, x: Vector, size: Vector, moving: Vector) -> Vector:
@@ -58,13 +59,11 @@ def derivative(
             lambda new, last: new + (new - last) / (_SHRINK**2 - 1), central, old.central
         )
         error = _largest(jax.tree.map(jnp.subtract, extrapolated, old.extrapolated)).astype(reach.dtype)
-        # Steps that overshoot a narrow feature give small estimates, which agree closely but not relatively.
-        error = jnp.where(
-            error == 0, _largest(extrapolated) == 0, error / _largest(extrapolated).astype(reach.dtype)
-        )
-        better = error < old.least_error
+        # Steps that overshoot a narrow peak give estimates near 0, whose small errors mean nothing.
+        unresolved = old.least_error >= _RESOLVED * _largest(old.best)
+        better = (error < old.least_error) | (unresolved & (error < _RESOLVED * _largest(extrapolated)))
         best, least = select(better, (extrapolated, error), (old.best, old.least_error))
-        settled = least <= jnp.where(better, eps**0.75, 0.01)
+        settled = least < jnp.where(better, eps**0.75, _RESOLVED) * _largest(best)
         running = ~settled & (old.steps + 1 < _MOST_STEPS) & (old.length * relative > 64 * eps)
         return _Table(running, old.steps + 1, old.length / _SHRINK, central, extrapolated, best, least)
 

@@ -127,7 +127,8 @@ class Trials(NamedTuple):
         value, hessian = abs(self.point.value), setting.hessian
         lost = self.noise > _MOST_NOISE * value + _MOST_BIAS * self.magnitude**2
         if isinstance(hessian, DenseHessian):
-            tangent_fall = vec.total(abs(self.point.grad) * setting.size)
+            beyond_rounding = abs(self.point.grad) - 2 * eps * self.extent / hessian.scale
+            tangent_fall = vec.total(jnp.maximum(beyond_rounding, 0) * setting.size)
             sloped = tangent_fall > _MOST_NOISE * value + _rounding_of_terms(self, eps)
             lost |= sloped & (hessian.asymmetry > _MOST_ASYMMETRY)
         return lost
@@ -143,6 +144,7 @@ class Reading(NamedTuple):
     reach: Array  # the largest move, relative to the variable's size
     share: Array  # the same relative to |x|, where that is larger
     remaining: Array  # of the Newton step from the trial
+    decrement: Array  # the fall in f that it promises
     heading: Array  # the cosine between that step and the one before
     misfit: Array  # of the change in the gradient, relative to what H predicts for a probe
 
@@ -172,7 +174,9 @@ def judge_newton(trials: Trials, setting: Setting, read: Reading, eps: float) ->
         converges = whole & (read.remaining <= 0.5 * trials.remaining)
         # H overstates a curvature near its own rounding, and the steps along that valley are then short.
         steady = whole & ~falls & (read.heading > _SAME_HEADING) & (read.remaining <= 2 * trials.remaining)
-        repeat = (converges | steady) & (read.remaining > eps**2 * trials.extent)
+        # A step that reaches a valley's floor may leave a longer one along it, which promises far less.
+        closes_in = whole & falls & (read.decrement <= 0.01 * trials.decrement)
+        repeat = (converges | steady | closes_in) & (read.remaining > eps**2 * trials.extent)
     else:
         # Rounding x blurs the slope at the trial, and can hide that a step along a valley was right.
         blur = jnp.where(setting.hessian.definite, 2 * (eps * trials.extent) ** 2, 0)

@@ -179,7 +179,9 @@ def _response(trials: Trials, setting: Setting, step: Vector) -> Vector:
     return jnp.sign(along) * jnp.sign(trials.length) * hessian.response
 
 
-def _read(trials: Trials, setting: Setting, trial: Point, newton: Vector, remaining: Array) -> Reading:
+def _read(
+    trials: Trials, setting: Setting, trial: Point, newton: Vector, remaining: Array, decrement: Array
+) -> Reading:
     point, hessian = trials.point, setting.hessian
     step = trial.x - point.x
     expected = setting.whiten(_response(trials, setting, step))
@@ -199,14 +201,23 @@ def _read(trials: Trials, setting: Setting, trial: Point, newton: Vector, remain
         too_long = face.free & (abs(trials.length * hessian.probe) > face.box.upper - face.box.lower)
         misfit = jnp.where(vec.any_true(too_long), jnp.inf, misfit)
     return Reading(
-        trial.bare, trial.value - point.value, before, after, reach, share, remaining, heading, misfit
+        trial.bare,
+        trial.value - point.value,
+        before,
+        after,
+        reach,
+        share,
+        remaining,
+        decrement,
+        heading,
+        misfit,
     )
 
 
 @functools.partial(jax.jit, static_argnames="eps")
 def _tell(trials: Trials, setting: Setting, trial: Point, eps: float) -> Trials:
     newton, decrement, remaining = _newton(setting, trial, eps)
-    reading = _read(trials, setting, trial, newton, remaining)
+    reading = _read(trials, setting, trial, newton, remaining, decrement)
     judges = JUDGES[:RETREAT] if setting.face is None else JUDGES
     judged, *others = (judge(trials, setting, reading, eps) for judge in judges)
     for stage, other in enumerate(others, 1):

@@ -130,7 +130,8 @@ def _reports(
         best, grad, *sides, units, following = numbers[5:].reshape(-1, x.size)
         projected, active = sides or (grad, np.zeros_like(grad))
         if differences is not None and np.any(units != 1):  # once they have been measured
-            differences.units = units
+            # A unit from a far start can be much too long for a difference at the minimum.
+            differences.units = np.minimum(units, np.maximum(abs(best), 1))
         if not forward_reach:  # the gradient is 0 until a start has been accepted
             forward_reach = _FORWARD_REACH * min(1.0, float(np.max(abs(projected))))
         near_the_end = objective.is_forward and 0 < forward_reach >= np.max(abs(projected))

@@ -1,19 +1,23 @@
 """The objective around a solution, as a function of x and of θ."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..._arrays import vector as vec
 from ..._arrays.box import Box
 from ..._arrays.control import refusing_derivatives
 from ..._arrays.vector import Vector
+from ..._curvature import units
 from ..._curvature.hessian import extrapolation
+from ..._curvature.hessian.dense import LARGEST_DENSE
+from ..._curvature.hessian.oracle import Oracle
 from ..._inputs.objective import Data, Objective
 from ..._inputs.tracing.function import Outputs
 
@@ -38,6 +42,18 @@ class Minimum:
     def through(self, function: Callable[[Any], Any]) -> "Minimum":
         data, x, size, theta = function((self.data, self.x, self.size, self.theta))
         return dataclasses.replace(self, data=data, x=x, size=size, theta=theta)
+
+    def within_ranges(self) -> "Minimum":
+        """Shorten the sizes to where f is about quadratic, so that no difference overshoots a narrow peak."""
+        if isinstance(self.x, vec.Blocks) or self.x.size > LARGEST_DENSE:
+            return self
+        data, x, box = lax.stop_gradient((self.data, self.x, self.box))
+        oracle = Oracle(
+            functools.partial(self.objective.point, data), self.objective.eps, mask=data.mask, box=box
+        )
+        point = oracle.evaluate(x)
+        ranges = units.ranges(oracle, point, point.finite)[0]
+        return dataclasses.replace(self, size=extrapolation.size_in_range(self.size, ranges))
 
     def gradient(self, x: Vector) -> Vector:
         return self.objective(self.data, x)[1]

@@ -71,9 +71,9 @@ def _rule(objective: Objective, primals: Any, tangents: Any) -> tuple[Any, Any]:
         if is_differentiable(at.gradient, x, at.in_rules):
             return (x, outputs), tangents(at, smooth=True)
         if not is_differentiable(at.gradient, x, at.in_rules, trust_stops=True):
-            return (x, outputs), tangents(at.through(first_order_only), smooth=False)
+            return (x, outputs), tangents(at.within_ranges().through(first_order_only), smooth=False)
         # Only the numbers can tell whether a `stop_gradient` is harmless.
-        fixed = at.through(lax.stop_gradient)
+        fixed = at.within_ranges().through(lax.stop_gradient)
         harmless = _products_agree(fixed)
         one = _with_nan_derivative(x, ~harmless)
         approximate = jax.tree.map(lambda leaf: _times(leaf, one), tangents(fixed, smooth=False))
