@@ -155,9 +155,35 @@ def test_errors_and_derivatives_by_differences_at_an_offset(dtype):
     np.testing.assert_allclose(by_differences.stderr, exact.stderr, rtol=0.01)
 
     def position(shift, fun, **options):
-        return minimize(fun, start, (axis + shift, y), **options).x[1]
+        return minimize(fun, start, (axis.astype(dtype) + shift, y), **options).x[1]
 
     close(jax.grad(position)(0.0, opaque_misfit, jac=True), 1, 0.05 if dtype == "float32" else 1e-6)
+
+
+@pytest.mark.slow
+def test_differences_see_narrow_peaks_beside_a_penalty():
+    """Far from the peaks f is a perfect parabola, which a long difference would take for the truth."""
+
+    def fun(p, height, axis):
+        model = height * jnp.exp(-50 * (axis - p[0]) ** 2) + jnp.exp(-12 * (axis - p[1]) ** 2)
+        return jnp.sum((model - y) ** 2) + 0.1 * (p[0] - p[1] + 0.5) ** 2
+
+    def opaque(*inputs):
+        return jax.lax.stop_gradient(jax.value_and_grad(fun)(*inputs))
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def slope_and_errors(fun, origin):
+        def solve(height):
+            x = minimize(fun, origin + jnp.array([-0.22, 0.33]), (height, origin + t), jac=fun is opaque).x
+            return x[0], x
+
+        slope, x = jax.grad(solve, has_aux=True)(1.0)
+        return jnp.r_[slope, jaxdqn.uncertainty(fun, x, (1.0, origin + t), jac=fun is opaque).stderr]
+
+    t = np.linspace(-1, 1, 80)
+    y = np.exp(-50 * (t + 0.2) ** 2) + np.exp(-50 * (t - 0.3) ** 2)
+    for origin in (0.0, 656.0, 59001.0, 1e8):
+        np.testing.assert_allclose(slope_and_errors(opaque, origin), slope_and_errors(fun, 0.0), rtol=1e-3)
 
 
 @pytest.mark.slow(unless="float32-hybrid")

@@ -33,6 +33,7 @@ _MOST_RATIO = 64  # beyond which the shorter probe's rounding would hide the cub
 _LEAST_RANGE = 2  # in lengths of the longer probe. With less, the cubic is not to be trusted
 _VALUE_ROUNDING = 4  # times ε|f|
 _STEEPEST_SHRINK = 0.05
+_MOST_MISFIT = 0.01  # of |f|, between a probe's value and what its slopes imply. Less may be noise
 _MOST_PROBES = 12  # along one axis
 _USUAL_PROBES = 4  # for each axis. A budget that allows fewer is better spent on iterations
 
@@ -60,6 +61,7 @@ class _Cubic(NamedTuple):
     quadratic: Array  # |h|δ²
     reach: Array  # L/δ, or ∞ after a single probe
     bends: Array  # the cubic term is beyond rounding
+    bend_bound: Array  # on that term, with its rounding
     growth: Array  # δ over the probe before, or NaN
 
 
@@ -149,7 +151,13 @@ def _fit_cubic(old: _Probing, step: Array, slope: Array, change: Array, eps: flo
     reach = _reach(linear, quadratic, (abs(bend) + rounding) / abs(1 - 1 / growth))
     bends = abs(bend) > _RATIO * rounding
     return _Cubic(
-        linear, secant, quadratic, jnp.where(jnp.isfinite(growth), reach, jnp.inf), bends, abs(growth)
+        linear,
+        secant,
+        quadratic,
+        jnp.where(jnp.isfinite(growth), reach, jnp.inf),
+        bends,
+        abs(bend) + _RATIO * rounding,
+        abs(growth),
     )
 
 
@@ -165,7 +173,10 @@ def _next_probe(
     """Return whether the axis needs another probe, whether this was too long, and the next one's ratio."""
     linear, secant, finite = abs(fit.linear), abs(fit.secant), jnp.isfinite(rise + fit.secant)
     longer = jnp.fmax(1, 1 / fit.growth)  # the longer probe of the pair, over this one
-    too_long = ~finite | (fit.bends & (fit.reach < _LEAST_RANGE * longer))
+    # Beyond a narrow peak the slopes may show only a smooth background, but f still shows the peak.
+    misfit, is_pair = abs(rise - fit.linear - 0.5 * fit.secant), jnp.isfinite(fit.growth)
+    overshot = is_pair & (misfit > _MOST_MISFIT * value + fit.bend_bound)
+    too_long = ~finite | overshot | (fit.bends & (fit.reach < _LEAST_RANGE * longer))
 
     # Aim at a set share of f. Stay within the range or, if that is unknown, where the slope hardly changes.
     ratio = _RATIO * _first_share(eps) * jnp.fmin(value / linear, jnp.sqrt(value / secant))
@@ -176,9 +187,9 @@ def _next_probe(
 
     # One probe will do if f fits a parabola to rounding, and so closely that the range cannot matter.
     rounding = _VALUE_ROUNDING * eps * value
-    is_parabola = abs(rise - fit.linear - 0.5 * fit.secant) <= rounding
+    is_parabola = misfit <= rounding
     is_parabola &= _reach(linear, secant, 12 * rounding) ** 2 * secant > value
-    unsettled = jnp.where(jnp.isfinite(fit.growth), too_short | (fit.growth > _MOST_RATIO), ~is_parabola)
+    unsettled = jnp.where(is_pair, too_short | (fit.growth > _MOST_RATIO), ~is_parabola)
     felt = jnp.isfinite(linear) & ((linear != 0) | (secant != 0))
     return (too_long | unsettled) & felt, too_long, jnp.where(finite, ratio, _STEEPEST_SHRINK)
 
