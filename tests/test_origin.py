@@ -161,12 +161,16 @@ def test_errors_and_derivatives_by_differences_at_an_offset(dtype):
 
 
 @pytest.mark.slow
-def test_differences_see_narrow_peaks_beside_a_penalty():
+@pytest.mark.parametrize("pairs", [1, 300])
+def test_differences_see_narrow_peaks_beside_a_penalty(pairs):
     """Far from the peaks f is a perfect parabola, which a long difference would take for the truth."""
 
-    def fun(p, height, axis):
+    def one_pair(p, height, axis):
         model = height * jnp.exp(-50 * (axis - p[0]) ** 2) + jnp.exp(-12 * (axis - p[1]) ** 2)
         return jnp.sum((model - y) ** 2) + 0.1 * (p[0] - p[1] + 0.5) ** 2
+
+    def fun(p, *data):
+        return jnp.sum(jax.vmap(one_pair, (0, None, None))(p, *data))
 
     def opaque(*inputs):
         return jax.lax.stop_gradient(jax.value_and_grad(fun)(*inputs))
@@ -174,11 +178,15 @@ def test_differences_see_narrow_peaks_beside_a_penalty():
     @functools.partial(jax.jit, static_argnums=0)
     def slope_and_errors(fun, origin):
         def solve(height):
-            x = minimize(fun, origin + jnp.array([-0.22, 0.33]), (height, origin + t), jac=fun is opaque).x
-            return x[0], x
+            x = minimize(
+                fun, origin + np.tile([-0.22, 0.33], (pairs, 1)), (height, origin + t), jac=fun is opaque
+            ).x
+            return x[0, 0], x
 
         slope, x = jax.grad(solve, has_aux=True)(1.0)
-        return jnp.r_[slope, jaxdqn.uncertainty(fun, x, (1.0, origin + t), jac=fun is opaque).stderr]
+        first = np.arange(2 * pairs).reshape(pairs, 2) < 2
+        errors = jaxdqn.uncertainty(fun, x, (1.0, origin + t), jac=fun is opaque, of=first)
+        return jnp.r_[slope, errors.stderr[0]]
 
     t = np.linspace(-1, 1, 80)
     y = np.exp(-50 * (t + 0.2) ** 2) + np.exp(-50 * (t - 0.3) ** 2)

@@ -13,6 +13,7 @@ The first term is Jacobi's scaling. The second keeps a position or a rate near t
 amplitude or baseline makes E large. Neither depends on a variable's origin or on its units.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -24,7 +25,7 @@ from .._arrays import vector as vec
 from .._arrays.box import Box
 from .._arrays.vector import Vector
 from .._base.protocol import Point
-from .hessian.oracle import Oracle, is_positive, least_length
+from .hessian.oracle import Oracle, is_positive, least_length, restrict
 
 MOST_MEASURED = 12  # variables. With more, the learned diagonal finds the scales sooner than probes do
 _SAFE_SHARE = 0.1  # of |x₀|. The first probe goes no further, since f may refuse a value far from the guess
@@ -34,6 +35,7 @@ _LEAST_RANGE = 2  # in lengths of the longer probe. With less, the cubic is not 
 _VALUE_ROUNDING = 4  # times ε|f|
 _STEEPEST_SHRINK = 0.05
 _MOST_MISFIT = 0.01  # of |f|, between a probe's value and what its slopes imply. Less may be noise
+_LEAST_JOINT_SHARE = 1000  # times ε, so that rounding x leaves a few digits of a difference
 _MOST_PROBES = 12  # along one axis
 _USUAL_PROBES = 4  # for each axis. A budget that allows fewer is better spent on iterations
 
@@ -76,6 +78,25 @@ def ranges(oracle: Oracle, point: Point, wanted: Array, budget: Any = 2**30) -> 
     probing = _probe(oracle, point._replace(extra=None), wanted, budget)[1]
     floor = least_length(point.x, oracle.eps)
     return jnp.where(probing.range > 0, jnp.maximum(probing.range, floor), jnp.inf), probing.nfev
+
+
+def joint_ranges(oracle: Oracle, point: Point, size: Vector) -> Vector:
+    """Return ranges for many variables at the cost of one: all move at once, each by a share of its size.
+
+    The narrowest variable then limits them all. A move of a twentieth of `size` must stay within any bounds.
+    """
+    direction = restrict(size * vec.pseudo_random(size, 0), oracle.mask)
+
+    def on_line(share: Array, at: Point) -> Point:
+        return Point.at(share, at.value, vec.dot(at.grad, direction)[None])
+
+    def evaluate(share: Array) -> Point:
+        return on_line(share, oracle.evaluate(point.x + share[0] * direction))
+
+    zero = jnp.zeros_like(point.value)[None]
+    line = dataclasses.replace(oracle, evaluate=evaluate, mask=None, box=Box(zero - 0.1, zero + 0.1))
+    share = ranges(line, on_line(zero, point), point.finite)[0][0]
+    return size * jnp.maximum(share, _LEAST_JOINT_SHARE * oracle.eps)
 
 
 def _probe(oracle: Oracle, start: Point, wanted: Array, budget: Array) -> tuple[Box, _Probing]:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._arrays import vector as vec
 from .._arrays.control import first_of, inside_shard_map, on_one_device, repeat_while
 from .._curvature import units
-from .._curvature.hessian import dense_inverse, krylov_inverse
+from .._curvature.hessian import dense_inverse, extrapolation, krylov_inverse
 from .._curvature.hessian.candidate import Candidate, Finding, Inverse
 from .._curvature.hessian.oracle import Oracle
 from .._inputs.batch_axes import Batch
@@ -31,12 +31,16 @@ _OFFSET = 100  # times the finest rounding among the variables, in standard erro
 
 
 def candidate_at(oracle: Oracle, x: Array, scale: Array, is_dense: bool = True) -> Candidate:
-    """x must lie within any bounds. If all of H is to come from differences, probes find their lengths."""
+    """x must lie within any bounds. If H is to come from differences, probes find their lengths."""
     candidate = _evaluated(oracle, x, scale)
-    if oracle.linearize is not None or not is_dense:
+    if oracle.linearize is not None:
         return candidate
     probed = dataclasses.replace(oracle, mask=candidate.free)
-    return candidate._replace(ranges=units.ranges(probed, candidate.point, candidate.point.finite)[0])
+    if is_dense:
+        return candidate._replace(ranges=units.ranges(probed, candidate.point, candidate.point.finite)[0])
+    size = candidate.sizes()
+    size = size if oracle.box is None else extrapolation.size_within(oracle.box, x, size, candidate.free)
+    return candidate._replace(ranges=units.joint_ranges(probed, candidate.point, size))
 
 
 def _evaluated(oracle: Oracle, x: Array, scale: Array) -> Candidate:

@@ -98,4 +98,5 @@ def _measure(candidate: Candidate, moving: Array) -> krylov.KrylovHessian:
     oracle = dataclasses.replace(
         whole, evaluate=evaluate, linearize=whole.linearize and linearize, mask=moving
     )
-    return krylov.measure(oracle, candidate.point, candidate.sizes(), jnp.bool_(True), jnp.int32(_PRODUCTS))
+    size = vec.minimum(candidate.sizes(), candidate.ranges)
+    return krylov.measure(oracle, candidate.point, size, jnp.bool_(True), jnp.int32(_PRODUCTS))

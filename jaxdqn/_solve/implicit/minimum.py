@@ -45,14 +45,15 @@ class Minimum:
 
     def within_ranges(self) -> "Minimum":
         """Shorten the sizes to where f is about quadratic, so that no difference overshoots a narrow peak."""
-        if isinstance(self.x, vec.Blocks) or self.x.size > LARGEST_DENSE:
-            return self
-        data, x, box = lax.stop_gradient((self.data, self.x, self.box))
+        data, x, size, box = lax.stop_gradient((self.data, self.x, self.size, self.box))
         oracle = Oracle(
             functools.partial(self.objective.point, data), self.objective.eps, mask=data.mask, box=box
         )
         point = oracle.evaluate(x)
-        ranges = units.ranges(oracle, point, point.finite)[0]
+        if vec.size(x) > LARGEST_DENSE:
+            ranges = units.joint_ranges(oracle, point, size)
+        else:
+            ranges = units.ranges(oracle, point, point.finite)[0]
         return dataclasses.replace(self, size=extrapolation.size_in_range(self.size, ranges))
 
     def gradient(self, x: Vector) -> Vector:
