@@ -35,6 +35,7 @@ _LEAST_RANGE = 2  # in lengths of the longer probe. With less, the cubic is not 
 _VALUE_ROUNDING = 4  # times ε|f|
 _STEEPEST_SHRINK = 0.05
 _MOST_MISFIT = 0.01  # of |f|, between a probe's value and what its slopes imply. Less may be noise
+_CANCELLATION = 1e5  # times ε, in the change that a short probe makes to f
 _LEAST_JOINT_SHARE = 1000  # times ε, so that rounding x leaves a few digits of a difference
 _MOST_PROBES = 12  # along one axis
 _USUAL_PROBES = 4  # for each axis. A budget that allows fewer is better spent on iterations
@@ -196,7 +197,8 @@ def _next_probe(
     longer = jnp.fmax(1, 1 / fit.growth)  # the longer probe of the pair, over this one
     # Beyond a narrow peak the slopes may show only a smooth background, but f still shows the peak.
     misfit, is_pair = abs(rise - fit.linear - 0.5 * fit.secant), jnp.isfinite(fit.growth)
-    overshot = is_pair & (misfit > _MOST_MISFIT * value + fit.bend_bound)
+    noise = _MOST_MISFIT * value + min(eps**0.5, _CANCELLATION * eps) * (linear + secant)
+    overshot = is_pair & (misfit > noise + fit.bend_bound)
     too_long = ~finite | overshot | (fit.bends & (fit.reach < _LEAST_RANGE * longer))
 
     # Aim at a set share of f. Stay within the range or, if that is unknown, where the slope hardly changes.
