@@ -211,7 +211,8 @@ def test_rounding_noise_is_not_taken_for_flatness(float32):
         results = [minimize(gaussian_process, start, (t, y, jitter)) for start in starts]
         for res in results:
             assert not res.success and "float64" in res.message and "Check the gradient" not in res.message
-        assert sum("Noise in f" in res.message for res in results) >= 28
+            assert "ill-conditioned matrix" in res.message or "second derivative" in res.message
+        assert sum("Noise in f" in res.message for res in results) >= 22  # nine in ten do, over many starts
     assert all(minimize(gaussian_process, start, (t, np.sin(t), 1e-3)).isolated for start in starts)
 
 

@@ -94,7 +94,7 @@ _CAUSES = {
     ),
     Cause.NO_HESSIAN: (
         "JAX's second derivative of f is NaN or inf at x, so x could not be checked, and may well be the "
-        "minimum. Look for a power or root at 0. A call outside jit and vmap takes differences instead."
+        "minimum. Look for a power or root at 0. A call outside jit and vmap also tries differences."
     ),
 }
 _NOISY_SUCCESS = (
@@ -133,8 +133,10 @@ def describe(
         text = _NOISY_SUCCESS
     if status == Status.CONVERGED and cause == Cause.OFFSET:
         text += " The solve converged as far as that rounding allows, but cannot show that x is pinned down."
+    if text == _MESSAGES[Status.NONFINITE] and not in_float64:
+        text += " Rounding can be the cause too, as in the Cholesky factor of an ill-conditioned matrix."
     coarse = status <= Status.FTOL and rounding >= _STATISTICAL_ERROR and not in_float64
-    rounds = cause in (Cause.FLAT, Cause.NOISE, Cause.OFFSET) or status in (
+    rounds = cause in (Cause.FLAT, Cause.NOISE, Cause.OFFSET, Cause.NO_HESSIAN) or status in (
         Status.PRECISION,
         Status.NONFINITE,
     )

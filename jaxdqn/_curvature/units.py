@@ -70,13 +70,16 @@ class _Cubic(NamedTuple):
 
 def measure(oracle: Oracle, start: Point, wanted: Array, budget: Array) -> tuple[Array, Array]:
     """Return the units, and the evaluations spent. `oracle.box` must hold `start`, at which f is finite."""
-    room, probing = _probe(oracle, start, wanted, budget)
+    room, probing = _probe(oracle, start, wanted, budget, _first_lengths(start, oracle.difference_eps))
     return _units(probing, start, room, oracle.eps), probing.nfev
 
 
 def ranges(oracle: Oracle, point: Point, wanted: Array, budget: Any = 2**30) -> tuple[Array, Array]:
     """Return each axis's range, which is ∞ where the probes find no end to it, and the evaluations spent."""
-    probing = _probe(oracle, point._replace(extra=None), wanted, budget)[1]
+    # At an exact fit f and its slope are both tiny, and would ask for a probe that rounding spoils.
+    point, eps = point._replace(extra=None), oracle.difference_eps
+    least = eps ** (1 / 3) * jnp.where(point.x == 0, 1, abs(point.x))
+    probing = _probe(oracle, point, wanted, budget, jnp.maximum(_first_lengths(point, eps), least))[1]
     floor = least_length(point.x, oracle.eps)
     return jnp.where(probing.range > 0, jnp.maximum(probing.range, floor), jnp.inf), probing.nfev
 
@@ -100,8 +103,18 @@ def joint_ranges(oracle: Oracle, point: Point, size: Vector) -> Vector:
     return size * jnp.maximum(share, _LEAST_JOINT_SHARE * oracle.eps)
 
 
-def _probe(oracle: Oracle, start: Point, wanted: Array, budget: Array) -> tuple[Box, _Probing]:
-    room, probing = _begin(start, oracle.mask, oracle.box, wanted, budget, oracle.difference_eps)
+@functools.partial(jax.jit, static_argnames="eps")
+def _first_lengths(start: Point, eps: float) -> Array:
+    """Return lengths that change f by a set share, unless f is lost in the rounding of x."""
+    safe = _SAFE_SHARE * jnp.where(start.x == 0, 1, abs(start.x))
+    value_tells = abs(start.value) > eps * vec.total(abs(vec.finite_part(start.grad) * start.x))
+    return jnp.where(value_tells, jnp.fmin(_first_share(eps) * abs(start.value / start.grad), safe), safe)
+
+
+def _probe(
+    oracle: Oracle, start: Point, wanted: Array, budget: Array, lengths: Array
+) -> tuple[Box, _Probing]:
+    room, probing = _begin(start, lengths, oracle.mask, oracle.box, wanted, budget, oracle.difference_eps)
 
     def next_probe(old: _Probing) -> _Probing:
         trial = oracle.evaluate(_probe_point(old, start.x))
@@ -112,16 +125,19 @@ def _probe(oracle: Oracle, start: Point, wanted: Array, budget: Array) -> tuple[
 
 @functools.partial(jax.jit, static_argnames="eps")
 def _begin(
-    start: Point, mask: Array | None, box: Box | None, wanted: Array, budget: Array, eps: float
+    start: Point,
+    lengths: Array,
+    mask: Array | None,
+    box: Box | None,
+    wanted: Array,
+    budget: Array,
+    eps: float,
 ) -> tuple[Box, _Probing]:
     """Return the steps that a probe may take, which stop half way to a bound, and the first probes."""
-    x, grad, zero = start.x, start.grad, jnp.zeros_like(start.x)
+    x, zero = start.x, jnp.zeros_like(start.x)
     room = Box(zero - jnp.inf, zero + jnp.inf) if box is None else box.steps_from(x).scaled(0.5)
     if mask is not None:
         room = Box(jnp.where(mask, room.lower, 0), jnp.where(mask, room.upper, 0))
-    safe = _SAFE_SHARE * jnp.where(x == 0, 1, abs(x))
-    value_tells = abs(start.value) > eps * vec.total(abs(vec.finite_part(grad) * x))
-    lengths = jnp.where(value_tells, jnp.fmin(_first_share(eps) * abs(start.value / grad), safe), safe)
     none, axis = jnp.int32(0), _next_axis(room, -1)
     affordable = budget > _USUAL_PROBES * jnp.sum(~room.fixed, dtype=jnp.int32)
     return room, _Probing(

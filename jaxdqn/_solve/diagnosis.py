@@ -22,7 +22,11 @@ def solve_and_diagnose(solve: Callable[[Request], Result], request: Request) -> 
     """Solve. In an eager call, work round a Hessian that JAX makes NaN, and name data that are not finite."""
     result = solve(request)
     if is_among(result._cause, Cause.NO_HESSIAN):
-        result = solve(by_differences(request))
+        again = solve(by_differences(request))
+        # Noise too can make H NaN. Differences are then noise as well, and can make a steep slope look flat.
+        first, second, status = jax.device_get((result._cause, again._cause, again.status))
+        flat = (status == Status.CONVERGED) & (second != Cause.NONE)
+        result = result if np.any(flat & (first == Cause.NO_HESSIAN)) else again
     if is_among(result.status, Status.NONFINITE_START_VALUE, Status.NONFINITE_START_GRADIENT):
         with modes.relaxed():
             names = list(_nonfinite_arguments(request)) or list(_nonfinite_constants(request))

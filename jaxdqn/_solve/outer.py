@@ -25,6 +25,7 @@ from .run import Run, State
 from .solver import Solver
 from .stall import MAX_RESTARTS, Stall
 
+_CLEAR_FALL = 0.1  # of |f|
 _SMALL = 100  # times the step of a difference
 
 
@@ -123,6 +124,7 @@ def _with_small_units(
 
 def after_check(solver: Solver, run: Run, found: CheckResult) -> Run:
     old, point = run.state, found.point
+    assert old.schedule is not None
     stall = Stall.start(point)._replace(
         age=old.stall.age + found.moved,
         cause=old.stall.cause,
@@ -133,7 +135,9 @@ def after_check(solver: Solver, run: Run, found: CheckResult) -> Run:
     state = state._replace(rounding=rounding, stall=stall, pause=found.pause, schedule=found.schedule)
     state = select(found.restart, _with_measured_curvature(solver.method, state, found), state)
     # Noise stays the cause for as long as f does not clearly fall, since not every check can see it.
-    still_noisy = (run.cause == int(Cause.NOISE)) & (found.schedule.failures > 0)
+    still_noisy = (run.cause == int(Cause.NOISE)) & (
+        old.schedule.lowest - point.value <= _CLEAR_FALL * abs(point.value)
+    )
     still_noisy &= found.cause != int(Cause.POLE)
     cause = jnp.where(still_noisy, int(Cause.NOISE), found.cause)
     of_precision = ((cause == int(Cause.NOISE)) | (cause == int(Cause.OFFSET))) & ~stall.is_unbounded(point)

@@ -130,7 +130,7 @@ class Trials(NamedTuple):
             beyond_rounding = abs(self.point.grad) - 2 * eps * self.extent / hessian.scale
             tangent_fall = vec.total(jnp.maximum(beyond_rounding, 0) * setting.size)
             sloped = tangent_fall > _MOST_NOISE * value + _rounding_of_terms(self, eps)
-            lost |= sloped & (hessian.asymmetry > _MOST_ASYMMETRY)
+            lost |= sloped & ((hessian.asymmetry > _MOST_ASYMMETRY) | ~hessian.finite)
         return lost
 
 
