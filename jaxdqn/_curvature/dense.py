@@ -9,7 +9,7 @@ from jax import Array
 from .._arrays import vector as vec
 from .._arrays.control import select
 from .._base.protocol import Point, StepDecision
-from .model import BOLD_STEP, first_scale
+from .model import first_scale
 from .pair import Pair, grown, secant_pair
 from .secant_diagonal import SecantDiagonal, secant_ratio
 
@@ -27,7 +27,7 @@ class DenseState(NamedTuple):
 class Dense:
     """BFGS is affine in its first matrix, H = MᵀH₀M + C, so H₀ can be chosen anew at every step."""
 
-    first_step: float = BOLD_STEP
+    in_measured_units: bool = False
 
     def init(self, x: Array) -> DenseState:
         matrix, zero = vec.zero_rows(x, x.size), jnp.zeros_like(x)
@@ -40,7 +40,9 @@ class Dense:
     ) -> tuple[DenseState, Array]:
         mapped, predicted = vec.project_each([state.unexplored, state.learned], point.grad)
         product = vec.combine(state.scale * state.diagonal.gated * mapped, state.unexplored) + predicted
-        return state, -jnp.where(state.fresh, first_scale(point, self.first_step) * point.grad, product)
+        return state, -jnp.where(
+            state.fresh, first_scale(point, self.in_measured_units) * point.grad, product
+        )
 
     def update(
         self, state: DenseState, point: Point, trial: Point, decision: StepDecision, noise: Array

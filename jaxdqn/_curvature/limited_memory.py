@@ -10,7 +10,7 @@ from .._arrays import vector as vec
 from .._arrays.control import select
 from .._arrays.vector import Rows, Vector
 from .._base.protocol import Point, StepDecision
-from .model import BOLD_STEP, first_scale
+from .model import first_scale
 from .pair import Pair, grown, secant_pair
 from .secant_diagonal import SecantDiagonal
 
@@ -32,7 +32,7 @@ class LimitedMemory:
     """The two-loop recursion as four matrix products, so its cost in kernels does not grow with m."""
 
     memory: int
-    first_step: float = BOLD_STEP
+    in_measured_units: bool = False
     scaled: bool = True  # else H₀ is the identity
 
     def init(self, x: Vector) -> LimitedMemoryState:
@@ -48,7 +48,7 @@ class LimitedMemory:
         coupling = jnp.where(state.fresh, 0, _with_newest(state.coupling, state.newest, overlaps))
         first_loop = vec.project(coupling, slopes)
         initial = vec.where(
-            state.fresh, first_scale(point, self.first_step), state.scale * state.diagonal.gated
+            state.fresh, first_scale(point, self.in_measured_units), state.scale * state.diagonal.gated
         )
         scaled = (initial if self.scaled else 1) * (point.grad - vec.combine(first_loop, state.changes))
         second_loop = vec.combine(first_loop - vec.projections(state.changes, scaled)[0], coupling)

@@ -9,8 +9,8 @@ from .._arrays import vector as vec
 from .._arrays.vector import Vector
 from .._base.protocol import Point, StepDecision
 
-BOLD_STEP = 4.0  # the longest first step, in the user's units
-CAUTIOUS_STEP = 0.1  # the same in measured units. It keeps a fit in the basin of the user's guess
+_BOLD_STEP = 4.0  # the longest first step, in the user's units
+_CAUTIOUS_STEP = 0.1  # the same in measured units. It keeps a fit in the basin of the user's guess
 _SANE_STEPS = (2.0**-10, 2.0**16)  # as shares of ‖x‖∞. The papers' own problems start within these
 FLAT_GROWTH = 16  # of the next step, after one that was too short to change the gradient
 DENSE_BYTES = 2**32
@@ -34,32 +34,32 @@ def _beyond_rounding(length: Array, point: Point) -> Array:
     return jnp.maximum(length, 2 * jnp.finfo(length.dtype).eps * point.x_max)
 
 
-def first_length(point: Point, longest: float = BOLD_STEP) -> Array:
+def first_length(point: Point, in_measured_units: bool = False) -> Array:
     """Return how far a step along −g moves the steepest variable, when no curvature is known.
 
     It ends at the minimum of the parabola that falls to 0, as a misfit may, whatever the units of x. Where f
     is 0 already, it is 1. The size of x says nothing, since its origin is arbitrary.
     """
-    if longest == CAUTIOUS_STEP:  # measured units already allow for f
-        return _beyond_rounding(jnp.asarray(longest, point.x_max.dtype), point)
+    if in_measured_units:  # which already allow for f
+        return _beyond_rounding(jnp.asarray(_CAUTIOUS_STEP, point.x_max.dtype), point)
     factor = vec.reciprocal(point.grad_max)
     length = 2 * abs(point.value) * factor / vec.total((factor * point.grad) ** 2)
-    return _beyond_rounding(jnp.minimum(longest, jnp.where(length > 0, length, 1)), point)
+    return _beyond_rounding(jnp.minimum(_BOLD_STEP, jnp.where(length > 0, length, 1)), point)
 
 
-def first_scale(point: Point, longest: float = BOLD_STEP) -> Array:
+def first_scale(point: Point, in_measured_units: bool = False) -> Array:
     """Return γ such that −γg is that step."""
-    return first_length(point, longest) * vec.reciprocal(point.grad_max)
+    return first_length(point, in_measured_units) * vec.reciprocal(point.grad_max)
 
 
-def paper_first_scale(point: Point, longest: float) -> Array:
+def paper_first_scale(point: Point, in_measured_units: bool) -> Array:
     """Return the papers' γ = 1, unless the units of x and f make −g an absurd step.
 
     A far origin only widens the limits. In measured units −g is no longer the papers' step, so `first_scale`
     serves there.
     """
-    if longest == CAUTIOUS_STEP:
-        return first_scale(point, longest)
+    if in_measured_units:
+        return first_scale(point, in_measured_units)
     size, factor = jnp.where(point.x_max > 0, point.x_max, 1), vec.reciprocal(point.grad_max)
     least = _beyond_rounding(_SANE_STEPS[0] * jnp.minimum(size, 1), point)
     return jnp.clip(jnp.ones_like(size), least * factor, _SANE_STEPS[1] * (size * factor))

@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._arrays import vector as vec
 from .._arrays.control import select
 from .._base.protocol import Point, StepDecision
-from .model import BOLD_STEP, first_scale
+from .model import first_scale
 from .pair import Pair, grown, secant_pair
 from .secant_diagonal import SecantDiagonal, secant_ratio
 
@@ -68,7 +68,7 @@ def _bfgs_steps(state: SelfScaledState) -> int:
 
 @dataclass(frozen=True)
 class SelfScaled:
-    first_step: float = BOLD_STEP
+    in_measured_units: bool = False
     scaled: bool = True  # else H₀ is the identity
 
     def init(self, x: Array) -> SelfScaledState:
@@ -92,7 +92,7 @@ class SelfScaled:
         # Self-scaling errs towards long steps, and a refused trial is dear. So ask for the usual fall only.
         share = jnp.clip(state.fall / vec.dot(weighted, mapped), _LEAST_TRIAL, 1)
         product = jnp.where(state.pairs > _bfgs_steps(state), share, 1) * vec.combine(weighted, state.factor)
-        first = first_scale(point, self.first_step) if self.scaled else 1
+        first = first_scale(point, self.in_measured_units) if self.scaled else 1
         return state._replace(mapped_grad=mapped), -jnp.where(state.fresh, first * point.grad, product)
 
     def update(

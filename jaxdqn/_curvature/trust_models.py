@@ -53,13 +53,15 @@ class ClippedDiagonal:
 
     secant: int
     learns: bool
-    first_step: float
+    in_measured_units: bool
 
     def init(self, x: Vector) -> DiagonalState:
         return DiagonalState(vec.full_like(x, 1), jnp.bool_(True))
 
     def direction(self, state: DiagonalState, point: Point) -> tuple[DiagonalState, Vector]:
-        diagonal = vec.where(state.fresh, 1 / paper_first_scale(point, self.first_step), state.diagonal)
+        diagonal = vec.where(
+            state.fresh, 1 / paper_first_scale(point, self.in_measured_units), state.diagonal
+        )
         return state._replace(diagonal=diagonal), -point.grad / diagonal
 
     def update(
@@ -113,7 +115,7 @@ class ClassicDense:
 
     secant: int
     bfgs: bool
-    first_step: float
+    in_measured_units: bool
 
     def init(self, x: Array) -> MatrixState:
         identity = jnp.eye(x.size, dtype=x.dtype)
@@ -122,7 +124,7 @@ class ClassicDense:
     def direction(self, state: MatrixState, point: Point) -> tuple[MatrixState, Array]:
         identity, scale = (
             jnp.eye(point.x.size, dtype=point.x.dtype),
-            paper_first_scale(point, self.first_step),
+            paper_first_scale(point, self.in_measured_units),
         )
         state = select(state.fresh, MatrixState(identity / scale, identity * scale, state.fresh), state)
         return state, -vec.project(state.inverse, point.grad)

@@ -10,7 +10,7 @@ from .._arrays import vector as vec
 from .._arrays.control import when
 from .._arrays.vector import Vector
 from .._base.protocol import Point, StepDecision
-from .model import BOLD_STEP, FLAT_GROWTH, paper_first_scale
+from .model import FLAT_GROWTH, paper_first_scale
 
 LEAST_CURVATURE = 1e-8  # ε₂ in (19), which the paper leaves open
 
@@ -38,7 +38,7 @@ class WeakSecant:
 
     trace: bool
     safeguard: bool
-    first_step: float = BOLD_STEP
+    in_measured_units: bool = False
     scaled: bool = True  # else B starts as the identity, even with the safeguard
 
     def init(self, x: Vector) -> WeakSecantState:
@@ -54,7 +54,9 @@ class WeakSecant:
         self, state: WeakSecantState, point: Point, clock: Array, current: Vector
     ) -> tuple[WeakSecantState, Vector]:
         def aim(_: object) -> tuple[WeakSecantState, Vector]:
-            first = 1 / paper_first_scale(point, self.first_step) if self.safeguard and self.scaled else 1
+            first = (
+                1 / paper_first_scale(point, self.in_measured_units) if self.safeguard and self.scaled else 1
+            )
             scaled = state._replace(diagonal=vec.where(state.fresh, first, state.diagonal))
             return scaled, -self.solve(scaled, point.grad)
 

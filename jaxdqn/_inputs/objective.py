@@ -17,7 +17,7 @@ from .._base.protocol import Point
 from .._curvature.hessian.oracle import restrict
 from .errors import explained
 from .layout import Layout
-from .second_derivatives import calls_host, has_users_rules, is_autodiff_alone
+from .second_derivatives import calls_host, has_users_rules, hides_curvature
 from .tracing.function import Outputs, Source, with_gradient
 from .tracing.jaxprs import nested
 from .tracing.program import Constants
@@ -49,25 +49,28 @@ class Objective:
     traced: Any  # `_evaluate`, so that each place that needs the gradient does not derive it again
     shapes: tuple[Outputs, Vector]
     has_checks: bool = False  # calls of `checkify.check`, which `traced` leaves out
+    has_users_rules: bool = False  # the gradient comes through custom derivatives that are not JAX's
     is_autodiff: bool = False  # the gradient is JAX's own, so the user can have made no mistake in it
 
     @classmethod
     def of(cls, source: Source, layout: Layout, data: Data, x: Vector, name: str = "fun") -> "Objective":
-        inputs, is_autodiff, mends = _inputs(data, x), False, False
+        """Trace the gradient. Errors call the objective by this name."""
+        inputs, forward = _inputs(data, x), None
         with explained(name):
             if source.live:
-                return cls(source, layout, None, _evaluate(source, layout, mends, *inputs))
-            if not source.gives_gradient:
+                return cls(source, layout, None, _evaluate(source, layout, False, *inputs))
+            if not source.gives_gradient:  # the gradient's trace no longer shows the custom rules
                 forward = jax.make_jaxpr(lambda x: source.program(data.constants, x, data.operands))(
                     layout.unpack(x)
                 ).jaxpr
-                is_autodiff, mends = is_autodiff_alone(forward), has_singular_operation(forward.eqns)
+            mends = forward is not None and has_singular_operation(forward.eqns)
             evaluate = functools.partial(_evaluate, source, layout, mends)
             traced, shapes = jax.make_jaxpr(evaluate, return_shape=True)(*inputs)
-        if not any(equation.primitive.name == "check" for equation in nested(traced.eqns)):
-            return cls(source, layout, traced, shapes, is_autodiff=is_autodiff)
-        unchecked = jax.make_jaxpr(lambda *inputs: checkify.checkify(evaluate)(*inputs)[1])(*inputs)
-        return cls(source, layout, unchecked, shapes, has_checks=True, is_autodiff=is_autodiff)
+        has_rules = has_users_rules(traced.jaxpr if forward is None else forward)
+        is_autodiff = forward is not None and not (has_rules or hides_curvature(forward, in_rules=False))
+        if has_checks := any(equation.primitive.name == "check" for equation in nested(traced.eqns)):
+            traced = jax.make_jaxpr(lambda *inputs: checkify.checkify(evaluate)(*inputs)[1])(*inputs)
+        return cls(source, layout, traced, shapes, has_checks, has_rules, is_autodiff)
 
     @property
     def eps(self) -> float:
@@ -83,12 +86,6 @@ class Objective:
     def outputs(self, data: Data, x: Vector) -> Outputs:
         """Unlike those that come with the gradient, these keep their custom derivatives."""
         return self.source.program(data.constants, self.layout.unpack(data.complete(x)), data.operands)[0]
-
-    def has_users_rules(self, data: Data, x: Vector) -> bool:
-        """Only the gradient's trace can hold a `stop_gradient`, so most objectives need no other."""
-        if not any(equation.primitive.name == "stop_gradient" for equation in nested(self.equations)):
-            return False
-        return has_users_rules(jax.make_jaxpr(lambda x: self.outputs(data, x))(x).jaxpr)
 
     @property
     def has_effects(self) -> bool:

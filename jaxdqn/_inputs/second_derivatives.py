@@ -12,7 +12,7 @@ from .tracing.jaxprs import RULES, downstream, inner, largest_array, nested
 _BYTES_AT_ONCE = 2**22  # in the largest array of a block of products, so that it stays in the cache
 
 
-def _hides_curvature(jaxpr: Any, in_rules: bool) -> bool:
+def hides_curvature(jaxpr: Any, in_rules: bool) -> bool:
     """Whether `stop_gradient` cuts the gradient off from x, so that its derivative may be wrong.
 
     It is harmless in JAX's own functions, on the maximum that a softmax subtracts, and in a function whose
@@ -23,7 +23,7 @@ def _hides_curvature(jaxpr: Any, in_rules: bool) -> bool:
         name = equation.primitive.name
         if name == "stop_gradient" and not solves and (in_rules or _is_users_call(equation)):
             return True
-        if name != "custom_jvp_call" and any(_hides_curvature(each, in_rules) for each in inner(equation)):
+        if name != "custom_jvp_call" and any(hides_curvature(each, in_rules) for each in inner(equation)):
             return True
     return False
 
@@ -47,11 +47,6 @@ def has_users_rules(jaxpr: Any) -> bool:
     )
 
 
-def is_autodiff_alone(jaxpr: Any) -> bool:
-    """Whether neither a rule of the user's nor their `stop_gradient` has a part in the gradient."""
-    return not (has_users_rules(jaxpr) or _hides_curvature(jaxpr, in_rules=False))
-
-
 def uses(jaxpr: Any, *words: str) -> bool:
     """Whether an operation with one of these words in its name depends on the inputs."""
     names = {equation.primitive.name for equation in nested(downstream(jaxpr, jaxpr.invars))}
@@ -70,7 +65,7 @@ def is_differentiable(
     """`in_rules` says whether the gradient comes through custom rules of the user's."""
     jaxpr = jax.make_jaxpr(gradient)(x).jaxpr
     # Forward mode through a custom_vjp fails only when compiled.
-    if uses(jaxpr, "custom_vjp") or (not trust_stops and _hides_curvature(jaxpr, in_rules)):
+    if uses(jaxpr, "custom_vjp") or (not trust_stops and hides_curvature(jaxpr, in_rules)):
         return False
 
     def products(x: Any) -> Any:

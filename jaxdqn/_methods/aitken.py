@@ -41,7 +41,7 @@ class Aitken:
     curvature: WeakSecant
     rule: StepRule
     first_trial: Array | None = None
-    in_units: bool = False  # those of the default test
+    follows_last_step: bool = False  # it limits the steps that no search checks. Else ‖x‖∞ does
 
     @property
     def descent(self) -> Descent:
@@ -95,7 +95,7 @@ class Aitken:
 
         def bounded(step: Vector) -> Vector:
             """No search checks these steps, and where a slope is nearly 0 they are wild."""
-            if self.in_units:
+            if self.follows_last_step:
                 reach = jnp.maximum(1, _REACH * vec.max_abs(trial.x - point.x))
             else:  # far from the origin this limit is idle, which leaves the paper's own step
                 reach = jnp.maximum(point.x_max, trial.x_max)

@@ -12,7 +12,7 @@ from .._base.protocol import Method, Reference
 from .._base.validation import check_between, check_choice, check_count, check_flag
 from .._curvature.dense import Dense
 from .._curvature.limited_memory import LimitedMemory
-from .._curvature.model import BOLD_STEP, CAUTIOUS_STEP, DENSE_BYTES, check_dense_size
+from .._curvature.model import DENSE_BYTES, check_dense_size
 from .._curvature.self_scaled import SelfScaled, factor_rows
 from .._curvature.trust_models import ClassicDense, ClippedDiagonal, TrustModel
 from .._curvature.units import MOST_MEASURED
@@ -51,8 +51,8 @@ class DQN(_WeakSecantOptions):
 
     _name: ClassVar[str] = "dqn"
 
-    def _build(self, x: Vector, first_step: float) -> Method:
-        return Descent(WeakSecant(self.trace, self.safeguard, first_step), self.linesearch)
+    def _build(self, x: Vector, in_measured_units: bool) -> Method:
+        return Descent(WeakSecant(self.trace, self.safeguard, in_measured_units), self.linesearch)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,8 +70,8 @@ class AADQN(_WeakSecantOptions):
 
     _name: ClassVar[str] = "aadqn"
 
-    def _build(self, x: Vector, first_step: float) -> Method:
-        return Aitken(WeakSecant(self.trace, self.safeguard, first_step), self.linesearch)
+    def _build(self, x: Vector, in_measured_units: bool) -> Method:
+        return Aitken(WeakSecant(self.trace, self.safeguard, in_measured_units), self.linesearch)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,8 +92,8 @@ class DiagonalLBFGS:
         check_count("memory", self.memory)
         check_rule(self.linesearch)
 
-    def _build(self, x: Vector, first_step: float) -> Method:
-        return Descent(LimitedMemory(self.memory, first_step), self.linesearch, guards_first_step=True)
+    def _build(self, x: Vector, in_measured_units: bool) -> Method:
+        return Descent(LimitedMemory(self.memory, in_measured_units), self.linesearch, guards_first_step=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,9 +118,9 @@ class BFGS(_DenseOptions):
 
     _name: ClassVar[str] = "bfgs"
 
-    def _build(self, x: Vector, first_step: float) -> Method:
+    def _build(self, x: Vector, in_measured_units: bool) -> Method:
         check_dense_size("BFGS", x, 2 * x.size, self.max_bytes)
-        return Descent(Dense(first_step), self.linesearch, guards_first_step=True)
+        return Descent(Dense(in_measured_units), self.linesearch, guards_first_step=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,9 +136,9 @@ class Broyden(_DenseOptions):
 
     _name: ClassVar[str] = "broyden"
 
-    def _build(self, x: Vector, first_step: float) -> Method:
+    def _build(self, x: Vector, in_measured_units: bool) -> Method:
         check_dense_size("Broyden", x, factor_rows(x.size), self.max_bytes)
-        return Descent(SelfScaled(first_step), self.linesearch, guards_first_step=True)
+        return Descent(SelfScaled(in_measured_units), self.linesearch, guards_first_step=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -176,13 +176,13 @@ class SuperMemory:
     def _dense(self) -> bool:
         return self.curvature in ("dfp", "bfgs")
 
-    def _build(self, x: Vector, first_step: float) -> Method:
+    def _build(self, x: Vector, in_measured_units: bool) -> Method:
         model: TrustModel
         if self._dense:
             check_dense_size(f"SuperMemory(curvature={self.curvature!r})", x, 2 * x.size, DENSE_BYTES)
-            model = ClassicDense(self.secant, self.curvature == "bfgs", first_step)
+            model = ClassicDense(self.secant, self.curvature == "bfgs", in_measured_units)
         else:
-            model = ClippedDiagonal(self.secant, self.curvature == "diagonal", first_step)
+            model = ClippedDiagonal(self.secant, self.curvature == "diagonal", in_measured_units)
         return SubspaceTrustRegion(model, self.memory, self.decrease, self.shrink, self.reference)
 
 
@@ -221,9 +221,9 @@ def build(
 ) -> Method:
     """`scaled` and `first_trial` are optax's `scale_init_precond` and learning rate."""
     in_measured_units = default_test and vec.size(x) <= MOST_MEASURED
-    method: Any = options._build(x, CAUTIOUS_STEP if in_measured_units else BOLD_STEP)
+    method: Any = options._build(x, in_measured_units)
     if default_test and isinstance(method, Aitken):
-        method = dataclasses.replace(method, in_units=True)
+        method = dataclasses.replace(method, follows_last_step=True)
     if not scaled:
         method = dataclasses.replace(method, curvature=dataclasses.replace(method.curvature, scaled=False))
     return method if first_trial is None else dataclasses.replace(method, first_trial=first_trial)

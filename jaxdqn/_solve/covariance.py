@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from .._arrays import vector as vec
 from .._arrays.control import first_of, inside_shard_map, on_one_device, repeat_while
-from .._curvature import units
-from .._curvature.hessian import dense_inverse, extrapolation, krylov_inverse
+from .._curvature import ranges
+from .._curvature.hessian import dense_inverse, krylov_inverse
 from .._curvature.hessian.candidate import Candidate, Finding, Inverse
 from .._curvature.hessian.oracle import Oracle
 from .._inputs.batch_axes import Batch
@@ -36,11 +36,9 @@ def candidate_at(oracle: Oracle, x: Array, scale: Array, is_dense: bool = True) 
     if oracle.linearize is not None:
         return candidate
     probed = dataclasses.replace(oracle, mask=candidate.free)
-    if is_dense:
-        return candidate._replace(ranges=units.ranges(probed, candidate.point, candidate.point.finite)[0])
-    size = candidate.sizes()
-    size = size if oracle.box is None else extrapolation.size_within(oracle.box, x, size, candidate.free)
-    return candidate._replace(ranges=units.joint_ranges(probed, candidate.point, size))
+    return candidate._replace(
+        ranges=ranges.for_differences(probed, candidate.point, candidate.sizes(), is_dense)
+    )
 
 
 def _evaluated(oracle: Oracle, x: Array, scale: Array) -> Candidate:

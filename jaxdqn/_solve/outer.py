@@ -6,16 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays import vector as vec
-from .._arrays.control import first_of, select
+from .._arrays.control import select
 from .._arrays.vector import Vector
 from .._base.protocol import Method, Point
 from .._base.status import Cause, Status
-from .._curvature import units
+from .._curvature import ranges, units
 from .._curvature.dense import Dense
 from .._curvature.hessian.dense import LARGEST_DENSE
 from .._curvature.hessian.oracle import Oracle, restrict
 from .._curvature.self_scaled import SelfScaled
 from .._methods.descent import Descent
+from . import causes
 from .bounded import BoundedSolver
 from .check.check import check
 from .check.in_box import Region, check_in_box
@@ -25,7 +26,6 @@ from .run import Run, State
 from .solver import Solver
 from .stall import MAX_RESTARTS, Stall
 
-_CLEAR_FALL = 0.1  # of |f|
 _SMALL = 100  # times the step of a difference
 
 
@@ -118,8 +118,8 @@ def _with_small_units(
     small = (x != 0) & (abs(x) < _SMALL * oracle.difference_eps**0.5 * request.units)
     box = None if region is None else region.box
     probed = dataclasses.replace(oracle, mask=restrict(small, oracle.mask) > 0, box=box)
-    ranges, nfev = units.ranges(probed, request.point, request.wanted, request.budget)
-    return request._replace(units=jnp.minimum(request.units, ranges), budget=request.budget - nfev), nfev
+    lengths, nfev = ranges.along_axes(probed, request.point, request.wanted, request.budget)
+    return request._replace(units=jnp.minimum(request.units, lengths), budget=request.budget - nfev), nfev
 
 
 def after_check(solver: Solver, run: Run, found: CheckResult) -> Run:
@@ -134,12 +134,7 @@ def after_check(solver: Solver, run: Run, found: CheckResult) -> Run:
     state = go_on_from(solver, old, point)
     state = state._replace(rounding=rounding, stall=stall, pause=found.pause, schedule=found.schedule)
     state = select(found.restart, _with_measured_curvature(solver.method, state, found), state)
-    # Noise stays the cause for as long as f does not clearly fall, since not every check can see it.
-    still_noisy = (run.cause == int(Cause.NOISE)) & (
-        old.schedule.lowest - point.value <= _CLEAR_FALL * abs(point.value)
-    )
-    still_noisy &= found.cause != int(Cause.POLE)
-    cause = jnp.where(still_noisy, int(Cause.NOISE), found.cause)
+    cause = causes.after_check(run, found)
     of_precision = ((cause == int(Cause.NOISE)) | (cause == int(Cause.OFFSET))) & ~stall.is_unbounded(point)
     rules = [
         (cause == int(Cause.POLE), Status.UNBOUNDED),
@@ -157,20 +152,6 @@ def after_check(solver: Solver, run: Run, found: CheckResult) -> Run:
     )
     new = select(run.paused, solver.step_control.with_status(new, rules), run)
     return solver.close_iteration(new, jnp.bool_(False), run.paused & found.moved)
-
-
-def final_cause(run: Run, is_autodiff: bool = False) -> Array:
-    """Return the `Cause` behind an ended run's status. `is_autodiff` says that the gradient is JAX's own."""
-    status, none = run.status, jnp.zeros_like(run.status)
-    found = none if run.cause is None else run.cause
-    flat = (status == int(Status.CONVERGED)) & (run.state.pause == Pause.FLAT)
-    gave_up = (status >= int(Status.PRECISION)) & (status <= int(Status.NONFINITE))
-    rules = [
-        ((found != int(Cause.NONE)) & (flat | gave_up | (found == int(Cause.POLE))), found),
-        (flat, Cause.FLAT),
-        ((status == int(Status.NO_DESCENT)) & is_autodiff, Cause.NOISE),
-    ]
-    return first_of(rules, none)
 
 
 def _with_measured_curvature(method: Method, state: State, found: CheckResult) -> State:

@@ -65,7 +65,7 @@ class Result:
     _missing_data: str | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Open a pickle. Those of release 0.2.0 have the flag `_flat`, which is the cause's lowest bit."""
+        """Open a pickle. Those of release 0.2.0 have a flag `_flat`, whose True equals `Cause.FLAT`."""
         vars(self).update({"_cause" if name == "_flat" else name: value for name, value in state.items()})
 
     @property

@@ -22,7 +22,7 @@ from .._inputs.problem import Plan, ProblemData
 from .._inputs.tracing.function import Outputs
 from .._inputs.tracing.jaxprs import work
 from .._methods.options import METHOD_NAMES, Options
-from . import checkpoint, outer, watch
+from . import causes, checkpoint, watch
 from .bounded import BoundedSolver
 from .build import build_solver
 from .check.schedule import Pause
@@ -56,7 +56,7 @@ class Task:
             and not plan.source.first_order
             and not second_derivatives.calls_host(self.objective.equations)
             and second_derivatives.is_differentiable(
-                lambda x: self.objective(data, x)[1], x, self.objective.has_users_rules(data, x)
+                lambda x: self.objective(data, x)[1], x, self.objective.has_users_rules
             )
         )
 
@@ -180,7 +180,7 @@ class Task:
         result = dataclasses.replace(
             _result_at(run, state.answer),
             isolated=converged & (state.pause == Pause.STRICT) if measured else None,
-            _cause=outer.final_cause(run, self.objective.is_autodiff),
+            _cause=causes.final(run, self.objective.is_autodiff),
             history=run.history,
             state=checkpoint.store(self.options, _without_outputs(state)) if keep_state else None,
         )

@@ -14,7 +14,7 @@ from ..._base.protocol import Point
 from ..._inputs.layout import Layout
 from ..._inputs.limits import Limits
 from ..._methods.options import Options
-from .. import outer
+from .. import causes, outer
 from ..build import build_solver
 from ..check.in_box import Region
 from ..check.request import CheckRequest, CheckResult
@@ -50,7 +50,7 @@ class Setup(NamedTuple):
         solver = self.solver(given)
         run, following = solver.ask(run)
         state, answer = run.state, run.state.answer
-        head = jnp.array([run.status, state.pause, outer.final_cause(run), run.nit, answer.value])
+        head = jnp.array([run.status, state.pause, causes.final(run), run.nit, answer.value])
         units = jnp.ones(self.n) if state.units is None else state.units
         sides = (
             [] if given.box is None else [solver.projected(state, answer).grad, solver.active(state, answer)]

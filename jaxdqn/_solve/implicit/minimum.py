@@ -14,7 +14,7 @@ from ..._arrays import vector as vec
 from ..._arrays.box import Box
 from ..._arrays.control import refusing_derivatives
 from ..._arrays.vector import Vector
-from ..._curvature import units
+from ..._curvature import ranges
 from ..._curvature.hessian import extrapolation
 from ..._curvature.hessian.dense import LARGEST_DENSE
 from ..._curvature.hessian.oracle import Oracle
@@ -36,7 +36,6 @@ class Minimum:
     x: Vector
     size: Vector  # of each variable, for differences
     theta: Theta
-    in_rules: bool  # whether the gradient comes through custom rules of the user's
     box: Box | None
 
     def through(self, function: Callable[[Any], Any]) -> "Minimum":
@@ -49,12 +48,8 @@ class Minimum:
         oracle = Oracle(
             functools.partial(self.objective.point, data), self.objective.eps, mask=data.mask, box=box
         )
-        point = oracle.evaluate(x)
-        if vec.size(x) > LARGEST_DENSE:
-            ranges = units.joint_ranges(oracle, point, size)
-        else:
-            ranges = units.ranges(oracle, point, point.finite)[0]
-        return dataclasses.replace(self, size=extrapolation.size_in_range(self.size, ranges))
+        found = ranges.for_differences(oracle, oracle.evaluate(x), size, vec.size(x) <= LARGEST_DENSE)
+        return dataclasses.replace(self, size=extrapolation.size_in_range(self.size, found))
 
     def gradient(self, x: Vector) -> Vector:
         return self.objective(self.data, x)[1]

@@ -66,11 +66,11 @@ def _rule(objective: Objective, primals: Any, tangents: Any) -> tuple[Any, Any]:
         if hints.box is not None:
             size = extrapolation.size_within(hints.box, x, size, data.mask)
         theta = {index: jax.tree.leaves(data)[index] for index in change}
-        at = Minimum(objective, data, x, size, theta, objective.has_users_rules(data, x), hints.box)
+        at = Minimum(objective, data, x, size, theta, hints.box)
         tangents = functools.partial(_tangents, outputs=outputs, hints=hints, change=change)
-        if is_differentiable(at.gradient, x, at.in_rules):
+        if is_differentiable(at.gradient, x, objective.has_users_rules):
             return (x, outputs), tangents(at, smooth=True)
-        if not is_differentiable(at.gradient, x, at.in_rules, trust_stops=True):
+        if not is_differentiable(at.gradient, x, objective.has_users_rules, trust_stops=True):
             return (x, outputs), tangents(at.within_ranges().through(first_order_only), smooth=False)
         # Only the numbers can tell whether a `stop_gradient` is harmless.
         fixed = at.within_ranges().through(lax.stop_gradient)
