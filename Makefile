@@ -8,7 +8,7 @@ BENCH := .venv/bench-$(TAG)
 GPU := .venv/gpu-counts-$(TAG)
 BENCHMARK ?= aadqn_paper
 
-.PHONY: demo test test-slow lint types bench gpu-counts clean
+.PHONY: demo test test-slow test-optimised lint types bench gpu-counts clean
 
 demo: $(DEMO)/ready
 	$(DEMO)/bin/python examples/demo.py
@@ -21,6 +21,10 @@ test: $(TEST)/ready
 
 test-slow: $(TEST)/ready
 	$(PYTEST) -m "not quick"
+
+# The other tiers turn XLA's optimisations off to save time. These tests also run on the code that users get.
+test-optimised: $(TEST)/ready
+	XLA_FLAGS= $(PYTEST) tests/test_codegen.py tests/test_random_programs.py
 
 lint: $(TEST)/ready
 	$(TEST)/bin/ruff check .

@@ -20,6 +20,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, on 
 import jax
 import pytest
 
+from jaxdqn._inputs.tracing import compiled
+
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(200_000)  # tracing makes many objects, and little garbage
 
@@ -66,3 +68,18 @@ def _stay_within_the_limit_on_memory_mappings():
 def float32():
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def untested_jax(monkeypatch):
+    """Pretend that JAX is of a later release, and keep the programs of the two apart."""
+    monkeypatch.setattr(jax, "__version_info__", (0, 99, 0))
+    compiled._kept.cache_clear()
+    yield
+    compiled._kept.cache_clear()
+
+
+@pytest.fixture(params=["tested", pytest.param("untested", marks=pytest.mark.slow)])
+def either_path(request):
+    if request.param == "untested":
+        request.getfixturevalue("untested_jax")

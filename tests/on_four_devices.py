@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 from support import bowl, close, unless_default
 
 import jaxdqn
+from jaxdqn._solve.host import steps
 
 COLLECTIVE = re.compile(
     r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)[-a-z]*\("
@@ -73,6 +75,35 @@ def test_a_sharded_batch_hands_lapack_one_matrix_at_a_time():
     lowered = jax.jit(solve).lower(observed)
     assert set(re.findall(r'num_batch_dims = "(\d)"', lowered.as_text())) == {"0"}
     close(lowered.compile()(observed), np.log(np.mean(np.asarray(observed) ** 2, axis=1)), 1e-8)
+
+
+@pytest.mark.parametrize("spec", [("devices",), (None, "devices")])
+def test_an_eager_batch_goes_on_from_slice_to_slice(mesh, spec, monkeypatch):
+    monkeypatch.setattr("jaxdqn._solve.eager_batch._MOST_TRIPS", 2)
+    centres = RNG.normal(size=(8, 4))
+    close(
+        jaxdqn.minimize_batch(bowl, 0 * centres, (shard(mesh, centres, *spec),), gtol=1e-8).x, centres, 1e-7
+    )
+
+
+def test_scipy_method_works_on_the_first_cpu_and_the_objective_on_the_users_device(monkeypatch):
+    """The last device stands in for an accelerator."""
+    places, step = {"objective": set(), "solver": set()}, steps.step
+
+    def fun(x):
+        places["objective"] |= jnp.zeros(()).devices()
+        return np.sum((x - 1) ** 2)
+
+    def noted(*inputs):
+        packed, numbers = step(*inputs)
+        places["solver"] |= numbers.devices()
+        return packed, numbers
+
+    monkeypatch.setattr(steps, "step", noted)
+    with jax.default_device(jax.devices()[-1]):
+        res = scipy.optimize.minimize(fun, [0, 0], method=jaxdqn.scipy_method)
+        close(res.hess_inv.todense(), np.eye(2) / 2, 1e-6)
+    assert places == {"objective": {jax.devices()[-1]}, "solver": {jax.devices()[0]}}
 
 
 def test_one_bar_counts_a_sharded_batch(mesh, capsys):

@@ -1,3 +1,5 @@
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -98,6 +100,27 @@ def test_a_batch_resumes():
 def test_errors_name_the_argument(options, named):
     with pytest.raises(ValueError, match=named):
         minimize_batch(bowl, STARTS, **options)
+
+
+@pytest.mark.parametrize("transform", [lambda solve: solve, jax.jit], ids=["eager", "jit"])
+def test_an_empty_batch_gives_empty_results(transform):
+    def solve(starts, centres):
+        return minimize_batch(bowl, starts, (centres,), gtol=1e-3, bounds=(-9, 9), history=True, maxiter=5)
+
+    res, two = transform(solve)(STARTS[:0], CENTRES[:0]), jax.eval_shape(solve, STARTS[:2], CENTRES[:2])
+    assert jax.tree.structure(res) == jax.tree.structure(two) and "0 of 0" in repr(res)
+    for leaf, like in zip(jax.tree.leaves(res), jax.tree.leaves(two), strict=True):
+        assert (leaf.shape, leaf.dtype) == ((0, *like.shape[1:]), like.dtype)
+    with pytest.raises(ValueError, match="starts"):
+        multistart(bowl, STARTS[:0], gtol=1e-3)
+
+
+@pytest.mark.skipif(not hasattr(os, "sysconf"), reason="the memory's size is unknown")
+@pytest.mark.parametrize("transform", [lambda solve: solve, jax.jit], ids=["eager", "jit"])
+def test_results_that_cannot_fit_are_refused(transform):
+    solve = transform(lambda starts: minimize_batch(bowl, starts, gtol=1e-3, history=True, maxiter=10**7))
+    with pytest.raises(ValueError, match=r"results of 1000\d\d problems need .* GiB.*set maxiter"):
+        solve(np.zeros((100_000, 2)))
 
 
 def test_multistart_takes_the_best_finite_result():

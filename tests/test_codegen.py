@@ -171,13 +171,14 @@ def test_lanes_suit_the_platform_of_the_solve():
 def three_cores(monkeypatch):
     """Return the sizes of the shares that threads solve."""
     monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1, 2}, raising=False)
-    sizes, joined = [], threads._joined
+    sizes, in_threads = [], threads.each_in_a_thread
 
-    def join(shares, count):
-        sizes.extend(len(share.fun) for share in shares)
-        return joined(shares, count)
+    def noted(work, count):
+        queues = in_threads(work, count)
+        sizes.extend(queue.results[0].fun.size for queue in queues)
+        return queues
 
-    monkeypatch.setattr(threads, "_joined", join)
+    monkeypatch.setattr(threads, "each_in_a_thread", noted)
     return sizes
 
 

@@ -8,6 +8,7 @@ import re
 import tomllib
 import zipfile
 
+from packaging.requirements import Requirement
 from support import ROOT, run_python
 
 import jaxdqn
@@ -39,6 +40,12 @@ def test_exported_names_and_signatures():
 
 def test_completion_offers_the_exports_alone():
     assert {name for name in dir(jaxdqn) if not name.startswith("_")} == set(jaxdqn.__all__)
+
+
+def test_the_release_of_optax_that_cannot_be_imported_is_excluded():
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["dependencies"]
+    (optax,) = (each for each in map(Requirement, declared) if each.name == "optax")
+    assert list(optax.specifier.filter(["0.2.6", "0.2.7", "0.2.8"])) == ["0.2.6", "0.2.8"]
 
 
 def test_the_version_is_the_same_everywhere():

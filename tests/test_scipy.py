@@ -124,6 +124,8 @@ def test_basinhopping():
         ({"constraints": {"type": "eq", "fun": np.sum}}, "constraints"),
         ({"options": {"gtoll": 1}}, "gtoll"),
         ({"options": {"method": "adqn"}}, "method"),
+        ({"options": {"norm": 0}}, "norm"),
+        ({"options": {"norm": -np.inf}, "bounds": [(0, 1)] * 3}, "norm.*bounds"),
         ({"options": {"maxcor": 0}}, "maxcor"),
         ({"options": {"maxcor": 3, "method": "aadqn"}}, "maxcor.*diagonal-lbfgs"),
         ({"options": {"c2": 0.5, "method": "aadqn"}}, "c2"),
@@ -164,6 +166,13 @@ def test_the_options_of_bfgs():
 
 
 @pytest.mark.slow
+def test_a_column_for_the_gradient_and_a_negative_norm():
+    """SciPy's BFGS takes both. With the order −∞ it stops as soon as one entry of the gradient is small."""
+    close(solve(jac=lambda x: so.rosen_der(x)[:, None], tol=1e-8).x, np.ones(3), 1e-6)
+    res = solve(jac=so.rosen_der, options={"norm": -np.inf, "gtol": 0.1, "xtol": 1e-9})
+    assert res.success and abs(res.jac).min() <= 0.1 < abs(res.jac).max()
+
+
 def test_the_steps_of_differences_and_their_workers():
     def first_steps(**options):
         batches = []

@@ -413,7 +413,10 @@ def test_scipy_gets_a_hess_inv_when_it_looks(jac, tolerance):
     ):
         close(product, expected @ vector, 10 * tolerance)
     close(np.sqrt(np.diag(inverse * np.float64(4))), 2 * np.diag(expected) ** 0.5, tolerance)
-    assert len(calls) == spent
+    close([inverse.flatten(), inverse.reshape(-1), abs(inverse).ravel()], [expected.ravel()] * 3, tolerance)
+    close([inverse**0.5, inverse**2 @ np.eye(3)], [expected**0.5, expected @ expected], 10 * tolerance)
+    assert (inverse.size, inverse.ndim, inverse.trace()) == (9, 2, np.trace(inverse)) and (inverse > 0).all()
+    assert len(calls) == spent and not hasattr(inverse, "fill")
     with pytest.raises(TypeError, match="hess_inv @ array"):
         inverse * vector
 

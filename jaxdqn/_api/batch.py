@@ -6,23 +6,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
 
-from .._base.validation import check_count, check_flag
+from .._base.validation import check_count, check_flag, is_traced, runs_now
 from .._inputs import modes
 from .._inputs.batch_axes import Batch
 from .._inputs.errors import refusing_scipy_habits
 from .._inputs.limits import DEFAULT_MAXITER, Limits
 from .._inputs.problem import Plan, ProblemData
 from .._inputs.request import Request, prepare
-from .._inputs.tracing.compiled import compiled
 from .._methods.options import Options, check_method
-from .._solve import threads
+from .._solve import eager_batch
 from .._solve.codegen.seal import sealed
 from .._solve.diagnosis import solve_and_diagnose
 from .._solve.lanes import solve_all
-from .._solve.launch import launch, unflatten
+from .._solve.launch import launch
 from .._solve.result import Result
 from .._solve.task import Solved, Task, constant
 
@@ -58,7 +56,7 @@ def minimize_batch(
 
     A fixed number of lanes work through the batch, and a lane that finishes takes the next problem.
     If the inputs are sharded, each device works through its own share. Outside `jit`, so does each
-    core of a CPU.
+    core of a CPU, and Ctrl-C stops them all.
 
     Args:
         in_axes: the batch axes of `(x0, *args)`, as in `jax.vmap`; None for an input that all share.
@@ -98,41 +96,29 @@ def minimize_batch(
     lanes = 1 if request.plan.source.live else lanes
 
     def solve(request: Request) -> Result:
-        if callback is None and (result := _solve_in_threads(request, lanes, keep_state)) is not None:
-            return result
-        return launch(_solve_on_devices, request, callback, request.batch, lanes, keep_state)
+        batch, problem = request.batch, request.problem
+        assert batch is not None
+        if not batch.count(problem, in_front=False):
+            return launch(_solve_none, request, None, batch, keep_state)
+        is_local = all(
+            getattr(leaf, "is_fully_addressable", True)
+            for leaf in jax.tree.leaves(problem)
+            if not is_traced(leaf)
+        )
+        if is_local and runs_now(problem) and not modes.jit_is_disabled():
+            return eager_batch.solve(request, callback, lanes, keep_state)
+        return launch(_solve_on_devices, request, callback, batch, lanes, keep_state)
 
     return solve_and_diagnose(solve, request)
 
 
-def _solve_in_threads(request: Request, lanes: int | None, keep_state: bool) -> Result | None:
-    """Return None where threads cannot help."""
-    plan, batch = request.plan, request.batch
-    assert batch is not None
-    count = batch.count(request.problem, in_front=False)
-    size = threads.share_size(count, plan.layout.size)
-    if size == count or plan.progress or modes.jit_is_disabled() or not plan.source.reusable:
-        return None
-    with modes.relaxed():
-        if (problems := threads.on_one_cpu(request.problem)) is None:
-            return None
-        result = threads.in_shares(
-            compiled(_solve_share, plan, batch, lanes, keep_state, size), problems, count, size
-        )
-    return None if result is None else unflatten(request.function.variables, result)
-
-
-def _solve_share(
-    plan: Plan,
-    batch: Batch,
-    lanes: int | None,
-    keep_state: bool,
-    size: int,
-    problems: ProblemData,
-    first: Array,
-) -> Result:
-    share = batch.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, size), batch.to_front(problems))
-    return _solve_locally(plan, batch, lanes, keep_state, share)
+def _solve_none(plan: Plan, batch: Batch, keep_state: bool, problem: ProblemData) -> Result:
+    """Return the results of an empty batch, which have the types of any other's."""
+    solve = functools.partial(_solve_on_devices, plan, batch, 1, keep_state)
+    with jax.disable_jit(False):
+        shapes = jax.eval_shape(solve, batch.with_one_problem(problem))
+    result: Result = jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape[1:]), leaf.dtype), shapes)
+    return result
 
 
 def _solve_on_devices(

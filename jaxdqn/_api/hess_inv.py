@@ -1,6 +1,7 @@
 """The `hess_inv` of `scipy_method`. Importing this imports SciPy."""
 
 import contextlib
+import numbers
 import operator
 import warnings
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from .._solve.host.inverse import HostInverse
 from .error_table import REASONS, UNDETERMINED
 
 _MOST_PICKLING_COST = 500  # calls of the objective, for one gradient along each axis
+_IN_PLACE = ("fill", "partition", "put", "resize", "setfield", "setflags", "sort")  # they would change a copy
 
 
 def _on_the_matrix(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -81,8 +83,24 @@ class InverseHessian(LinearOperator):
     __add__ = __radd__ = _on_the_matrix(operator.add)
     __sub__, __rsub__ = _on_the_matrix(operator.sub), _on_the_matrix(lambda own, other: other - own)
     __truediv__, __neg__ = _on_the_matrix(operator.truediv), _on_the_matrix(operator.neg)
-    diagonal, trace = _on_the_matrix(np.diagonal), _on_the_matrix(np.trace)
-    tolist, astype = _on_the_matrix(np.ndarray.tolist), _on_the_matrix(np.ndarray.astype)
+    __rtruediv__, __abs__ = _on_the_matrix(lambda own, other: other / own), _on_the_matrix(abs)
+    __lt__, __le__ = _on_the_matrix(operator.lt), _on_the_matrix(operator.le)
+    __gt__, __ge__ = _on_the_matrix(operator.gt), _on_the_matrix(operator.ge)
+
+    def __pow__(self, power: Any) -> Any:
+        """A whole power is the matrix's, as after L-BFGS-B. Any other is each entry's, as after BFGS."""
+        is_whole = isinstance(power, numbers.Integral) and int(power) >= 0
+        return super().__pow__(power) if is_whole else self.todense() ** power
+
+    def __getattr__(self, name: str) -> Any:
+        """Offer whatever else an array has, such as `flatten` and `diagonal`."""
+        if name.startswith("_") or name in _IN_PLACE or not hasattr(np.ndarray, name):
+            raise AttributeError(f"hess_inv has no attribute {name!r}. Call todense() for an array")
+        return getattr(self.todense(), name)
+
+    @property
+    def size(self) -> int:
+        return len(self) ** 2
 
     def __len__(self) -> int:
         return int(self.shape[0])

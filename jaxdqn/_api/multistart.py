@@ -28,6 +28,8 @@ def multistart(fun: Callable[..., Any], starts: Any, args: Any = (), **options: 
     if "in_axes" in options:
         raise TypeError("multistart takes no in_axes: starts has the batch axis first, and args are shared")
     results = minimize_batch(fun, starts, args, in_axes=(0, *[None] * len(as_arguments(args))), **options)
+    if not results.status.size:
+        raise ValueError("starts must hold at least one start, along its first axis")
 
     def pick(leaf: Any) -> Any:
         if not isinstance(leaf, Array):

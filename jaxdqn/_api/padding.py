@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._inputs.arguments import check_range, tables_as_arrays
+from .._inputs.arguments import as_plain_arrays, check_range
 from .._inputs.static_tree import list_as_array
 
 
@@ -27,7 +27,7 @@ def pad(items: Sequence[Any], fill: float = 0) -> tuple[Any, Any]:
         >>> x0.tolist(), mask.tolist()
         ([[1.0, 0.0], [1.0, 1.0]], [[True, False], [True, True]])
     """
-    trees = [list_as_array(tables_as_arrays(item)) for item in items]
+    trees = [list_as_array(as_plain_arrays(item)) for item in items]
     check_range(trees, "items")
     trees = jax.tree.map(jnp.asarray, trees)
     if len({jax.tree.structure(tree) for tree in trees}) != 1:

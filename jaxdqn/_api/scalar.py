@@ -101,7 +101,7 @@ def _with_hess(request: Request, hess: Callable[..., Any]) -> Request:
     """These methods take no bracket, so the constants of `hess` go in its place."""
     plan, problem = request.plan, request.problem
     function = dataclasses.replace(request.function, fun=hess, jac=None, has_aux=False)
-    with explained("hess"):
+    with explained("hess"), modes.full_precision():
         source, constants = trace(function, plan.layout, problem.x0, problem.operands, problem.limits)
     own = dataclasses.replace(plan.source, reusable=plan.source.reusable and source.reusable)
     plan = dataclasses.replace(plan, source=own, method=ScalarOptions(plan.method.name, source))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base.status import Status, describe, rounding_of
-from .._base.validation import check_between, check_callable
+from .._base.validation import check_callable
 from .._inputs import modes, scipy_options
 from .._inputs.host_differences import Differences
 from .._inputs.host_objective import HostObjective
@@ -80,7 +80,7 @@ def scipy_method(
         warnings.warn("jaxdqn does not use hess or hessp", RuntimeWarning, stacklevel=2)
     check_callable("fun", fun)
     check_method(method)
-    check_between("norm", norm, 1, np.inf, closed="[]")
+    scipy_options.check_norm(norm, bounds is not None)
     x0 = np.atleast_1d(np.asarray(x0))
     if x0.ndim != 1 or x0.size == 0 or x0.dtype.kind not in "fiu":
         raise ValueError(f"x0 must be a vector of real numbers; got {x0.dtype} of shape {x0.shape}")
@@ -107,7 +107,7 @@ def scipy_method(
     with scipy_options.map_from(None if jac else workers) as map_:
         differences = Differences(step, relative_step, map_, box)
         objective = HostObjective(fun, jac, args if isinstance(args, tuple) else (args,), differences)
-        with modes.relaxed(on_host=True):
+        with modes.on_host():
             report = solve(objective, iterates[0], options, float(norm), limits, wants_to_stop, factor)
     differences.map = map  # `hess_inv` outlives the workers
     result = _as_result(report, objective, limits)

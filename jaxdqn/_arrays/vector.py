@@ -194,6 +194,8 @@ def norm(vector: Vector, order: float = 2, largest: Array | None = None) -> Arra
     largest = max_abs(vector) if largest is None else largest
     if order == jnp.inf:
         return largest
+    if order == -jnp.inf:
+        return 1 / max_abs(abs(vector) ** -1)
     factor = reciprocal(largest)
     return total(abs(vector * factor) ** order) ** (1 / order) / factor
 

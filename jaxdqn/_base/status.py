@@ -99,7 +99,7 @@ _CAUSES = {
 }
 _NOISY_SUCCESS = (
     "Converged to within the noise in f, which hides whether x is pinned down. The usual causes are rounding "
-    "in an ill-conditioned matrix, and a loose inner solver."
+    "in an ill-conditioned matrix, a loose inner solver, and a low precision for matrix products."
 )
 _MISSING_DATA = (
     "{} is not finite at x0, and nor are the data: {}. Leave those entries out, or replace them before they "

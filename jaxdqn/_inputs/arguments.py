@@ -29,10 +29,12 @@ def is_integer(leaf: Any) -> bool:
     return isinstance(leaf, int | np.integer) and not isinstance(leaf, bool)
 
 
-def tables_as_arrays(tree: Any) -> Any:
-    """A table that holds anything but numbers stays as it is."""
+def as_plain_arrays(tree: Any) -> Any:
+    """Replace tables and mutable arrays by their values. A table that holds anything but numbers stays."""
 
     def as_array(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Ref):
+            return leaf[...]
         if not is_table(leaf):
             return leaf
         array = np.asarray(leaf)
@@ -40,7 +42,8 @@ def tables_as_arrays(tree: Any) -> Any:
             return array.astype(float)  # columns of different types
         return array if is_array(array) else leaf
 
-    return jax.tree.map(as_array, tree) if any(map(is_table, jax.tree.leaves(tree))) else tree
+    has_any = any(is_table(leaf) or isinstance(leaf, jax.Ref) for leaf in jax.tree.leaves(tree))
+    return jax.tree.map(as_array, tree) if has_any else tree
 
 
 def first_accepted(
@@ -70,7 +73,7 @@ def first_accepted(
 def _distinct(versions: list[Any]) -> Iterator[Any]:
     yield versions[0]
     yield from (version for version in versions[1:] if version is not versions[0])
-    if (arrays := tables_as_arrays(versions[0])) is not versions[0]:
+    if (arrays := as_plain_arrays(versions[0])) is not versions[0]:
         yield arrays
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._arrays import vector as vec
 from . import modes
-from .arguments import tables_as_arrays
+from .arguments import as_plain_arrays
 from .problem import ProblemData
 from .static_tree import StaticTree
 
@@ -51,6 +51,18 @@ class Batch:
         front: ProblemData = self.map(lambda leaf: jnp.moveaxis(leaf, next(axes), 0), problem)
         return front
 
+    def with_one_problem(self, problem: ProblemData) -> ProblemData:
+        """Return the types that the inputs would have if the batch held a single problem."""
+        axes = (axis for axis in self.axes if axis is not None)
+
+        def of_one(leaf: Any) -> Any:
+            kind, axis = jax.typeof(leaf), next(axes)
+            shape = (*kind.shape[:axis], 1, *kind.shape[axis + 1 :])
+            return jax.ShapeDtypeStruct(shape, kind.dtype, weak_type=kind.weak_type)
+
+        one: ProblemData = self.map(of_one, problem)
+        return one
+
     def known_in_front(self, problem: ProblemData) -> ProblemData:
         """Like `to_front`, for checks on the host. It leaves alone the usual arrays, whose axis is first."""
         axes = (axis for axis in self.axes if axis is not None)
@@ -66,20 +78,23 @@ class Batch:
         axis = 0 if in_front else next(axis for axis in self.axes if axis is not None)
         return int(np.shape(self._batched_leaves(problem)[0])[axis])
 
-    def on_devices(self, solve: Callable[[ProblemData], Any], problem: ProblemData) -> Any:
-        """Call `solve` on each device's share of the problems, with their axis in front."""
+    def on_devices(self, solve: Callable[..., Any], problem: ProblemData, *earlier: Any) -> Any:
+        """Call `solve` on each device's share of the problems, with their axis in front.
+
+        It also gets that device's part of any `earlier` outputs of this method.
+        """
         problem = self.to_front(problem)
         mesh, axes = self._device_axes(problem)
         if not axes:
-            return solve(problem)
+            return solve(problem, *earlier)
         specs = self.map(lambda _: jax.P(axes), problem, shared=lambda _: jax.P())
         if set(axes) <= set(mesh.explicit_axes):
             problem = jax.tree.map(
                 lambda leaf, spec: jax.reshard(leaf, jax.NamedSharding(mesh, spec)), problem, specs
             )
-        return jax.shard_map(solve, mesh=mesh, in_specs=(specs,), out_specs=jax.P(axes), check_vma=False)(
-            problem
-        )
+        in_specs = specs, *[jax.P(axes)] * len(earlier)
+        mapped = jax.shard_map(solve, mesh=mesh, in_specs=in_specs, out_specs=jax.P(axes), check_vma=False)
+        return mapped(problem, *earlier)
 
     def on_example(self, trace: Callable[[ProblemData], Traced], problem: ProblemData) -> Traced:
         """Call `trace` on a stand-in for one problem, where `on_devices` would meet it."""
@@ -112,7 +127,7 @@ class Batch:
 
 
 def _example(leaf: Any, axis: int) -> Any:
-    if modes.jit_is_disabled():
+    if modes.jit_is_disabled() and np.shape(leaf)[axis]:
         return leaf[(slice(None),) * axis + (0,)]
     kind = jax.typeof(leaf)
     return jax.ShapeDtypeStruct(
@@ -129,7 +144,7 @@ def with_mapped_inputs_as_arrays(args: tuple[Any, ...], in_axes: Any) -> tuple[A
         for leaf in jax.tree.leaves(part, is_leaf=callable):
             if isinstance(leaf, numbers.Number) and not isinstance(leaf, bool):
                 _checked_axis(axis, leaf)
-        return tables_as_arrays(part)
+        return as_plain_arrays(part)
 
     axes = tuple(in_axes[1:]) if isinstance(in_axes, tuple | list) else in_axes
     flat, structure = jax.tree.flatten(axes, is_leaf=lambda axis: axis is None)
@@ -176,9 +191,9 @@ def find_batch(variables: StaticTree, arguments: StaticTree, problem: ProblemDat
     pairs = zip(flat, jax.tree.leaves(problem), strict=True)
     sizes = {(name, np.shape(leaf)[axis]) for (name, axis), leaf in pairs if axis is not None}
     counts = {size for _, size in sizes}
-    if len(counts) != 1 or 0 in counts:
+    if len(counts) != 1:
         found = ", ".join(f"{size} in {name}" for name, size in sorted(sizes)) or "no batch axis"
-        raise ValueError(f"in_axes must pick axes of one non-zero length from (x0, *args); found {found}")
+        raise ValueError(f"in_axes must pick axes of one length from (x0, *args); found {found}")
     return Batch(tuple(axis for _, axis in flat))
 
 

@@ -15,7 +15,7 @@ from .._arrays.box import Box
 from .._arrays.vector import Vector
 from .._base.validation import is_readable, is_traced
 from .._curvature.hessian.oracle import restrict
-from .arguments import private_copy, tables_as_arrays
+from .arguments import as_plain_arrays, private_copy
 from .layout import Layout
 from .static_tree import StaticTree, is_array
 
@@ -34,7 +34,7 @@ class Sides(NamedTuple):
 def read_bounds(bounds: Any, variables: StaticTree, leaves: Sequence[Any]) -> Sides:
     numbered = variables.numbered()
     sides = []
-    for side, missing in zip(_two_sides(tables_as_arrays(bounds), numbered), (-np.inf, np.inf), strict=True):
+    for side, missing in zip(_two_sides(as_plain_arrays(bounds), numbered), (-np.inf, np.inf), strict=True):
         found = dict(_by_leaf(side, numbered))
         sides.append(
             [_as_bound(found[index], missing, leaf, variables, index) for index, leaf in enumerate(leaves)]

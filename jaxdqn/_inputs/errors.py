@@ -4,6 +4,7 @@ import contextlib
 import functools
 import inspect
 import os
+import re
 import traceback
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -36,6 +37,12 @@ _CALLBACK = (
 
 _OVERFLOW = "hands JAX an integer that does not fit its type. Convert that first, as in float(n * n)"
 
+_LIBRARY_RAISED = (
+    "fun raised the error below at a point that the solve tried. If it comes from Diffrax, Lineax or "
+    "Optimistix, pass throw=False to that call, and return jnp.inf from fun where its result is not "
+    "successful. The solve then steps back from such points."
+)
+
 _HABITS = {
     "tol": "Write gtol=... for a bound on the gradient, or leave it out for full accuracy",
     "options": "Pass each as a keyword, as in maxiter=200, gtol=1e-6",
@@ -61,6 +68,19 @@ def explained(name: str = "fun") -> Iterator[None]:
         kind = next((kind for kind in kinds if isinstance(error, kind)), TypeError)
         further = f". {_THROUGH_SCIPY}" if name == "fun" else ""
         raise kind(f"{_EXPLAINED} {name}, which {cause}{further}") from error
+
+
+@contextlib.contextmanager
+def host_errors_explained() -> Iterator[None]:
+    """Read the errors of Python code that a running solve calls. XLA hands them on as text."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if re.search(r"^KeyboardInterrupt\b", str(error), re.MULTILINE):
+            raise KeyboardInterrupt from None
+        if "EquinoxRuntimeError" in str(error) and not str(error).startswith(_LIBRARY_RAISED):
+            raise type(error)(f"{_LIBRARY_RAISED}\n\n{error}") from None
+        raise
 
 
 def can_explain(error: BaseException) -> bool:

@@ -45,9 +45,9 @@ class HostObjective:
         value, grad = self._evaluate(x, most_calls)
         self._note_type(grad)
         grad = np.array(grad, float, ndmin=1)
-        if grad.shape != x.shape:
+        if np.squeeze(grad).shape != np.squeeze(x).shape:  # as in SciPy, a column will do
             raise ValueError(f"jac must give a gradient of shape {x.shape}; got {grad.shape}")
-        return value, grad
+        return value, grad.ravel()
 
     def _value_and_gradient(self, x: np.ndarray, most_calls: float) -> tuple[float, Any]:
         returned = _call(self._fun, self._args, x)

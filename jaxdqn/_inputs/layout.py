@@ -45,7 +45,9 @@ class Layout:
     @classmethod
     def of(cls, leaves: Sequence[Any], keep_large_apart: bool, dense: bool = False) -> "Layout":
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        dtypes = (jnp.result_type(leaf) for leaf in leaves)
+        dtypes = (
+            leaf.dtype if isinstance(leaf, jax.ShapeDtypeStruct) else jnp.result_type(leaf) for leaf in leaves
+        )
         floating = tuple(
             each if jnp.issubdtype(each, jnp.inexact) else jnp.result_type(float) for each in dtypes
         )

@@ -1,4 +1,7 @@
-"""JAX's debugging modes are for the user's code. The solver mixes types, and makes NaN, on purpose."""
+"""JAX's settings for the solver's own code and for the user's.
+
+The debugging modes are for the user's code only. The solver mixes types, and makes NaN, on purpose.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -10,13 +13,18 @@ import jax
 _SETTINGS: dict[str, tuple[Any, Any]] = {
     "jax_numpy_dtype_promotion": (jax.numpy_dtype_promotion, "standard"),
     "jax_numpy_rank_promotion": (jax.numpy_rank_promotion, "allow"),
-    "jax_transfer_guard_host_to_device": (jax.transfer_guard_host_to_device, None),
-    "jax_transfer_guard_device_to_device": (jax.transfer_guard_device_to_device, None),
-    "jax_transfer_guard_device_to_host": (jax.transfer_guard_device_to_host, None),
+    "jax_transfer_guard_host_to_device": (jax.transfer_guard_host_to_device, "allow"),
+    "jax_transfer_guard_device_to_device": (jax.transfer_guard_device_to_device, "allow"),
+    "jax_transfer_guard_device_to_host": (jax.transfer_guard_device_to_host, "allow"),
     "jax_debug_infs": (jax.debug_infs, False),
     "jax_debug_nans": (jax.debug_nans, False),
-    "jax_enable_x64": (jax.enable_x64, True),
 }
+_FURTHER_CONTEXTS = {
+    "jax_enable_x64": jax.enable_x64,
+    "jax_default_device": jax.default_device,
+    "jax_default_matmul_precision": jax.default_matmul_precision,
+}
+_CONTEXTS = {name: context for name, (context, _) in _SETTINGS.items()} | _FURTHER_CONTEXTS
 
 
 def is_on(name: str) -> bool:
@@ -31,24 +39,53 @@ def jit_is_disabled() -> bool:
 def _set(values: dict[str, Any]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for name, value in values.items():
-            if getattr(jax.config, name) != value:
-                stack.enter_context(_SETTINGS[name][0](value))
+            present = getattr(jax.config, name)
+            if present != value and (present, value) != (None, "allow"):
+                stack.enter_context(_CONTEXTS[name](value))
         yield
 
 
-def relaxed(on_host: bool = False) -> Any:
-    """Return a context for the solver's own code. The one that the host drives works in float64."""
+def _full_precision() -> dict[str, Any]:
+    return {"jax_default_matmul_precision": jax.config.jax_default_matmul_precision or "highest"}
+
+
+def full_precision() -> Any:
+    """Return a context in which matrix products keep all their digits, unless the user has set otherwise.
+
+    By default an accelerator rounds their operands, which can move a fit by several standard errors.
+    """
+    return _set(_full_precision())
+
+
+def relaxed(keeps_precision: bool = False, hides_nan: bool = False) -> Any:
+    """Return a context for the solver's own code.
+
+    Custom derivatives are traced in it, so it has `full_precision` too, unless it `keeps_precision`.
+    `jax_debug_nans` searches only a program's outputs, so it stays on unless the context `hides_nan`.
+    """
     values = {name: value for name, (_, value) in _SETTINGS.items()}
-    if not on_host:
-        del values["jax_enable_x64"]
-        if not jit_is_disabled():  # only the result is then searched, and a NaN in that is the objective's
-            del values["jax_debug_nans"]
-    return _set(values)
+    if not (hides_nan or jit_is_disabled()):
+        del values["jax_debug_nans"]
+    return _set(values if keeps_precision else values | _full_precision())
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Run the solver in float64 on the CPU, beside an objective that the host evaluates.
+
+    An accelerator is slow in float64 or lacks it, and each step would wait for two transfers.
+    """
+    try:
+        cpu = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        cpu = jax.config.jax_default_device
+    with relaxed(hides_nan=True), _set({"jax_enable_x64": True, "jax_default_device": cpu}):
+        yield
 
 
 def as_now(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return the user's function, set to run in the present modes from wherever it is called."""
-    values = {name: getattr(jax.config, name) for name in _SETTINGS}
+    """Return the function, set to run in the present modes from wherever it is called."""
+    values = {name: getattr(jax.config, name) for name in _CONTEXTS}
 
     def call(*args: Any, **keywords: Any) -> Any:
         with _set(values):

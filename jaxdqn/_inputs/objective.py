@@ -13,14 +13,16 @@ from jax.experimental import checkify
 
 from .._arrays import vector as vec
 from .._arrays.vector import Vector
+from .._base import release
 from .._base.protocol import Point
 from .._curvature.hessian.oracle import restrict
 from .errors import explained
 from .layout import Layout
 from .second_derivatives import calls_host, has_users_rules, hides_curvature
+from .tracing.constants import Constants
 from .tracing.function import Outputs, Source, with_gradient
-from .tracing.jaxprs import nested
-from .tracing.program import Constants
+from .tracing.jaxprs import is_ever_wide, nested, wide_types
+from .tracing.precision import product_eps
 from .tracing.zero_data import has_singular_operation, with_finite_derivatives
 
 OBJECTIVE = "jaxdqn_objective"
@@ -51,6 +53,7 @@ class Objective:
     has_checks: bool = False  # calls of `checkify.check`, which `traced` leaves out
     has_users_rules: bool = False  # the gradient comes through custom derivatives that are not JAX's
     is_autodiff: bool = False  # the gradient is JAX's own, so the user can have made no mistake in it
+    is_wide: bool = False  # it computes in float64, though `jax_enable_x64` is off
 
     @classmethod
     def of(cls, source: Source, layout: Layout, data: Data, x: Vector, name: str = "fun") -> "Objective":
@@ -63,18 +66,23 @@ class Objective:
                 forward = jax.make_jaxpr(lambda x: source.program(data.constants, x, data.operands))(
                     layout.unpack(x)
                 ).jaxpr
-            mends = forward is not None and has_singular_operation(forward.eqns)
+            mends = forward is not None and release.is_tested() and has_singular_operation(forward.eqns)
             evaluate = functools.partial(_evaluate, source, layout, mends)
-            traced, shapes = jax.make_jaxpr(evaluate, return_shape=True)(*inputs)
+            with wide_types(forward is not None and is_ever_wide(forward)):
+                traced, shapes = jax.make_jaxpr(evaluate, return_shape=True)(*inputs)
         has_rules = has_users_rules(traced.jaxpr if forward is None else forward)
         is_autodiff = forward is not None and not (has_rules or hides_curvature(forward, in_rules=False))
         if has_checks := any(equation.primitive.name == "check" for equation in nested(traced.eqns)):
             traced = jax.make_jaxpr(lambda *inputs: checkify.checkify(evaluate)(*inputs)[1])(*inputs)
-        return cls(source, layout, traced, shapes, has_checks, has_rules, is_autodiff)
+        return cls(source, layout, traced, shapes, has_checks, has_rules, is_autodiff, is_ever_wide(traced))
 
     @property
     def eps(self) -> float:
         return max(self.layout.eps, float(jnp.finfo(self.shapes[0].value.dtype).eps))
+
+    @functools.cached_property
+    def product_eps(self) -> float:
+        return product_eps(self.equations)
 
     @property
     def equations(self) -> list[Any]:
@@ -85,7 +93,9 @@ class Objective:
 
     def outputs(self, data: Data, x: Vector) -> Outputs:
         """Unlike those that come with the gradient, these keep their custom derivatives."""
-        return self.source.program(data.constants, self.layout.unpack(data.complete(x)), data.operands)[0]
+        leaves = self.layout.unpack(data.complete(x))
+        with wide_types(self.is_wide):
+            return self.source.program(data.constants, leaves, data.operands)[0]
 
     @property
     def has_effects(self) -> bool:
@@ -99,7 +109,7 @@ class Objective:
 
     def show_to_checkify(self, data: Data, start: Vector, end: Vector) -> None:
         """`checkify` cannot see into the solve, so evaluate outside it. Otherwise this code is dropped."""
-        if self.traced is not None and (self.has_checks or not calls_host(self.equations)):
+        if self.traced is not None and (self.has_checks or not (self.is_wide or calls_host(self.equations))):
             for x in (start, end) if self.has_checks else (end,):
                 self.outputs(data, x)
 
@@ -108,7 +118,8 @@ class Objective:
         if self.traced is None:
             outputs, grad = _evaluate(self.source, self.layout, False, *inputs)
         else:
-            flat = jax.core.eval_jaxpr(self.traced.jaxpr, self.traced.consts, *jax.tree.leaves(inputs))
+            with wide_types(self.is_wide):
+                flat = jax.core.eval_jaxpr(self.traced.jaxpr, self.traced.consts, *jax.tree.leaves(inputs))
             outputs, grad = jax.tree.unflatten(jax.tree.structure(self.shapes), flat)
         return outputs, data.restrict(grad)
 
@@ -121,7 +132,7 @@ class Objective:
             return copy(data, x)
 
         call.__name__ = OBJECTIVE
-        return call if self.traced is None else jax.jit(call)
+        return call if self.traced is None or self.is_wide else jax.jit(call)
 
     def point(self, data: Data, x: Vector) -> Point:
         outputs, grad = self.as_call(data, x)

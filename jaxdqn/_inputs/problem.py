@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from .bounds import Sides
 from .layout import Layout
 from .limits import Limits
+from .tracing.constants import Constants
 from .tracing.function import Source
-from .tracing.program import Constants
 
 
 @dataclass(frozen=True)

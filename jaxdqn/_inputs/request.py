@@ -1,6 +1,7 @@
 """Check a front end's arguments, and sort them into what is compiled in and what is traced."""
 
 import dataclasses
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,8 +21,9 @@ from .limits import Limits
 from .problem import Plan, ProblemData
 from .start import check_flag_shapes, read_start
 from .static_tree import StaticTree
+from .tracing.constants import Constants
+from .tracing.fingerprint import differentiations
 from .tracing.function import Function, trace
-from .tracing.program import Constants
 
 _LONGEST_HISTORY = 10**7
 _UNBATCHED: Any = object()
@@ -67,16 +69,21 @@ def prepare(
         problem = ProblemData(leaves, masks, operands, limits, state, sides)
         batch = find_batch(variables, arguments, problem, in_axes) if batched else None
         count = 1 if batch is None else batch.count(problem, in_front=False)
+        differentiated = None if batch is None else differentiations(problem)
 
         def trace_for(options: Options, one: ProblemData, weigh: bool = False) -> tuple[Plan, Constants]:
             layout = Layout.of(one.x0, apart, options._dense)
             start = _inside(one, layout) if one.bounds and modes.jit_is_disabled() else one.x0
-            source, constants = trace(
-                function, layout, start, one.operands, (one.mask, one.limits, one.state, one.bounds), weigh
-            )
+            others = one.mask, one.limits, one.state, one.bounds
+            with modes.full_precision():
+                source, constants = trace(
+                    function, layout, start, one.operands, others, weigh, differentiated
+                )
             return Plan(source, layout, options, float(norm), length, shows_nan, progress), constants
 
         def trace_one(one: ProblemData) -> tuple[Plan, Constants]:
+            if not any(math.prod(np.shape(leaf)) for leaf in one.x0):
+                raise ValueError(f"x0 must hold at least one number; got {x0!r}")
             check_flag_shapes("mask", one.mask or (), one.x0)
             joined = Layout.of(one.x0, False)
             options = method_choice.without_cost(method, joined.size, state)
@@ -126,7 +133,9 @@ def _inside(problem: ProblemData, layout: Layout) -> list[Any]:
 
 
 def _history_length(limits: Limits) -> int:
-    known = [int(np.max(budget)) for budget in (limits.maxiter, limits.maxfev) if not is_traced(budget)]
+    known = [
+        int(np.max(budget, initial=0)) for budget in (limits.maxiter, limits.maxfev) if not is_traced(budget)
+    ]
     if not known or min(known) > _LONGEST_HISTORY:
         raise ValueError(
             f"history=True keeps maxiter + 1 entries, so maxiter must be known at compile time and at most "

@@ -51,6 +51,17 @@ def method_from(method: Any, size: int, maxcor: Any, hess_inv0: Any, maxls: Any,
     return options
 
 
+def check_norm(norm: Any, has_bounds: bool) -> None:
+    """SciPy's BFGS takes any order but 0. A negative one looks at the gradient's smallest entries."""
+    check_between("norm", norm, -np.inf, np.inf, closed="[]")
+    if norm == 0:
+        raise ValueError("norm must be a number other than 0, such as 2 or inf")
+    if norm < 0 and has_bounds:
+        raise ValueError(
+            "norm must be positive with bounds, or one variable at its bound would pass the test"
+        )
+
+
 def steps_from(name: str, value: Any, size: int) -> np.ndarray | None:
     if value is None:
         return None

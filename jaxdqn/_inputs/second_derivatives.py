@@ -1,13 +1,13 @@
 """Decide whether JAX can differentiate an objective's gradient, and how many directions to take at once."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
-from .tracing.fingerprint import OWN_FOLDERS
-from .tracing.jaxprs import RULES, downstream, inner, largest_array, nested
+from .._base import release
+from .tracing.jaxprs import downstream, has_refs, inner, largest_array, name_of, nested
+from .tracing.operations import is_jax_code, is_stopped_by_jax, rule_of
 
 _BYTES_AT_ONCE = 2**22  # in the largest array of a block of products, so that it stays in the cache
 
@@ -20,36 +20,33 @@ def hides_curvature(jaxpr: Any, in_rules: bool) -> bool:
     """
     solves = any(equation.primitive.name == "custom_linear_solve" for equation in jaxpr.eqns)
     for equation in downstream(jaxpr, jaxpr.invars, barriers=["reduce_max"]):
-        name = equation.primitive.name
-        if name == "stop_gradient" and not solves and (in_rules or _is_users_call(equation)):
+        name = name_of(equation)
+        if (
+            name == "stop_gradient"
+            and not solves
+            and (in_rules or not (release.is_tested() and is_stopped_by_jax(equation)))
+        ):
             return True
         if name != "custom_jvp_call" and any(hides_curvature(each, in_rules) for each in inner(equation)):
             return True
     return False
 
 
-def _is_users_call(equation: Any) -> bool:
-    if equation.source_info.traceback is None:
-        return True
-    frames = itertools.dropwhile(
-        lambda frame: frame.function_name != "stop_gradient", equation.source_info.traceback.frames
-    )
-    callers = (frame.file_name for frame in itertools.islice(frames, 1, None))
-    caller = next((name for name in callers if not name.endswith(("tree.py", "tree_util.py"))), None)
-    return caller is not None and not caller.startswith(OWN_FOLDERS)
-
-
 def has_users_rules(jaxpr: Any) -> bool:
-    rules = (equation for equation in nested(jaxpr.eqns) if equation.primitive.name in RULES)
-    return any(
-        not (each.params["call_jaxpr"].jaxpr.debug_info.func_filename or "").startswith(OWN_FOLDERS)
-        for each in rules
-    )
+    """Whether there is a custom derivative that is not known to be JAX's own."""
+    rules = [
+        equation
+        for equation in nested(jaxpr.eqns)
+        if name_of(equation).startswith(("custom_jvp", "custom_vjp"))
+    ]
+    if not release.is_tested():
+        return bool(rules)
+    return any((rule := rule_of(each)) is None or not is_jax_code(rule.body) for each in rules)
 
 
 def uses(jaxpr: Any, *words: str) -> bool:
     """Whether an operation with one of these words in its name depends on the inputs."""
-    names = {equation.primitive.name for equation in nested(downstream(jaxpr, jaxpr.invars))}
+    names = set(map(name_of, nested(downstream(jaxpr, jaxpr.invars))))
     return any(word in name for name in names for word in words)
 
 
@@ -64,6 +61,9 @@ def is_differentiable(
 ) -> bool:
     """`in_rules` says whether the gradient comes through custom rules of the user's."""
     jaxpr = jax.make_jaxpr(gradient)(x).jaxpr
+    # JAX's second derivatives of mutable arrays fail under `vmap` and in loops.
+    if has_refs(jaxpr):
+        return False
     # Forward mode through a custom_vjp fails only when compiled.
     if uses(jaxpr, "custom_vjp") or (not trust_stops and hides_curvature(jaxpr, in_rules)):
         return False

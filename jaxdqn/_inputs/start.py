@@ -3,10 +3,12 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from . import model_state
-from .arguments import private_copy, tables_as_arrays
+from .arguments import as_plain_arrays, private_copy
 from .static_tree import StaticTree, list_as_array, split_variables
 
 _MEANINGS = {"mask": "that may change", "of": "whose errors are wanted"}
@@ -14,10 +16,8 @@ _MEANINGS = {"mask": "that may change", "of": "whose errors are wanted"}
 
 def read_start(x0: Any, mask: Any) -> tuple[list[Any], StaticTree, list[Any] | None]:
     """Return the variables, the rest of x0, and which entries may change."""
-    start = list_as_array(tables_as_arrays(x0))
+    start = list_as_array(as_plain_arrays(x0))
     leaves, variables = split_variables(start)
-    if not any(np.size(leaf) for leaf in leaves):
-        raise ValueError(f"x0 must hold at least one number; got {x0!r}")
     masks = None if mask is None else flags_by_leaf("mask", mask, variables)
     if not jax.tree_util.treedef_is_leaf(variables.structure):
         pairs = zip(model_state.trainable(start), variables.slots, strict=True)
@@ -28,15 +28,22 @@ def read_start(x0: Any, mask: Any) -> tuple[list[Any], StaticTree, list[Any] | N
 
 
 def _as_floating(leaf: Any) -> Any:
-    """Convert integers here, since JAX's could overflow."""
-    if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iu":
-        leaf = leaf.astype(float)
-    return float(leaf) if type(leaf) is int else private_copy(leaf)
+    """Give the leaf the type that it will have in `res.x`, so that a solve from there compiles nothing.
+
+    NumPy converts its own integers, since JAX's could overflow.
+    """
+    if not isinstance(leaf, jax.Array):
+        array = np.asarray(float(leaf) if isinstance(leaf, int) else leaf)
+        return private_copy(array.astype(float) if array.dtype.kind in "iu" else array)
+    dtype = leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.inexact) else jnp.result_type(float)
+    return (
+        lax.convert_element_type(leaf, dtype) if dtype != leaf.dtype or jax.typeof(leaf).weak_type else leaf
+    )
 
 
 def flags_by_leaf(name: str, flags: Any, variables: StaticTree) -> list[Any]:
     """Return booleans for each variable leaf. One of the given leaves may stand for a whole subtree of x0."""
-    flags = tables_as_arrays(flags)
+    flags = as_plain_arrays(flags)
     if jax.tree_util.treedef_is_leaf(variables.structure):
         flags = list_as_array(flags)
     try:

@@ -148,7 +148,7 @@ def covariance_of(
             found, clean = _in_groups(
                 lambda row: measured(dense_inverse.by_one_factor, batch.pick(problems, row)),
                 count,
-                lanes if task.layout.size <= MOST_VARIABLES_LANES_LAST else 1,
+                lanes if task.layout.size <= MOST_VARIABLES_LANES_LAST and task.allows_lanes_last else 1,
             )
             return _replace_rows(
                 found,

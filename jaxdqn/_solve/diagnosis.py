@@ -12,12 +12,14 @@ from .._base.status import Cause, Status
 from .._base.validation import is_readable
 from .._inputs import modes
 from .._inputs.arguments import is_table
+from .._inputs.errors import host_errors_explained
 from .._inputs.request import Request
 from .result import Result
 
 _MOST_NAMED = 3
 
 
+@host_errors_explained()
 def solve_and_diagnose(solve: Callable[[Request], Result], request: Request) -> Result:
     """Solve. In an eager call, work round a Hessian that JAX makes NaN, and name data that are not finite."""
     result = solve(request)

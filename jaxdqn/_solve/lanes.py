@@ -15,6 +15,7 @@ from .._inputs.problem import ProblemData
 from .codegen.lanes_last import lanes_last
 from .codegen.seal import sealed
 from .lane_count import lane_counts
+from .memory import check_results_fit
 from .run import Run
 from .task import Solved, Task, constant
 from .watch import ProgressBar
@@ -24,11 +25,17 @@ MOST_VARIABLES_LANES_LAST = 32  # with more, each lane's own loops are long enou
 
 
 class Queue(NamedTuple):
-    runs: Run
+    """The lanes and the results so far. A single lane has no axis for lanes."""
+
+    runs: Any  # a `Run`, or None where no problem is ever left half solved
     problem: Array  # each lane's index; past the end once the queue is empty
     vacant: Array  # the lane is yet to begin that problem
     taken: Array
     results: Solved
+
+    @property
+    def finished(self) -> Array:
+        return self.taken - self.problem.size
 
 
 def solve_one(task: Task, problem: ProblemData) -> Solved:
@@ -53,7 +60,7 @@ def solve_all(
     task: Task, problem_at: Callable[[Any], ProblemData], count: int, lanes: int | None, keep_state: bool
 ) -> Solved:
     """Return the stacked results of `problem_at(0)` to `problem_at(count - 1)`."""
-    solve = _Solves(task, problem_at, count, keep_state).on_lanes
+    solve = Solves(task, problem_at, count, keep_state).on_lanes
     cpu, accelerator = lane_counts(task, problem_at(0), count, lanes)
     # `vmap` refuses a branch around a callback, and the host would set the pace in any case.
     if cpu == accelerator or task.has_effects:
@@ -62,7 +69,7 @@ def solve_all(
     return results
 
 
-class _Solves:
+class Solves:
     """The steps of each problem's solve, by its index. They are traced once, for any number of lanes."""
 
     def __init__(
@@ -74,19 +81,59 @@ class _Solves:
         def step(function: Callable[..., Any]) -> Callable[..., Any]:
             return jax.jit(lambda index, *rest: function(problem_at(jnp.minimum(index, count - 1)), *rest))
 
-        self.begin = step(task.begin)
+        def finish(problem: ProblemData, run: Run, until: Array | None) -> Run:
+            loops = task.loops(problem, False)
+            return (
+                loops.finish(run)
+                if until is None
+                else loops.finish(run, lambda run: run.running & (run.nfev < until))
+            )
+
+        self.begin, self.finish = step(task.begin), step(finish)
         self.advance = step(lambda problem, run: task.loops(problem, False).advance(run, _TRIPS_PER_REFILL))
-        self.finish = step(lambda problem, run: task.loops(problem, False).finish(run))
         self.conclude = step(lambda problem, run: task.conclude(problem, run, keep_state))
 
     def on_lanes(self, lanes: int) -> Solved:
-        task = self.task
-        if lanes == 1:
-            return self._in_turn()
-        few = task.layout.size <= MOST_VARIABLES_LANES_LAST
-        axis = -1 if few and on_one_device() and not task.has_effects else 0
-        if lanes < self.count or self.bar is not None:
-            return self._queued(lanes, axis)
+        """Solve all the problems."""
+        if 1 < lanes == self.count and self.bar is None:
+            return self._side_by_side()
+        queue = self.new_queue(lanes)
+        check_results_fit(queue.results[0].history, 1)  # the rest may well go unused, and so take no memory
+        return self.work_through(queue._replace(runs=None) if lanes == 1 else queue).results
+
+    def new_queue(self, lanes: int) -> Queue:
+        """Return a queue whose lanes are yet to begin the first problems."""
+        index = jnp.arange(lanes, dtype=jnp.int32) if lanes > 1 else jnp.int32(0)
+        run = jax.eval_shape(self.begin, jnp.int32(0))
+        results = _zeros(jax.eval_shape(self.conclude, jnp.int32(0), run), (self.count,), 0)
+        runs = _zeros(run, index.shape, self._lane_axis)
+        return vary(Queue(runs, index, index >= 0, jnp.int32(lanes), results), self.task.axes)
+
+    def work_through(self, queue: Queue, trips: Array | None = None) -> Queue:
+        """Go on until all the problems are solved, or each lane has made about so many trips."""
+        if trips is None:
+            return repeat_while(
+                lambda queue: queue.finished < self.count,
+                lambda queue: self._one_round(queue, None)[0],
+                queue,
+            )
+
+        def goes_on(carry: tuple[Queue, Array]) -> Array:
+            return (carry[0].finished < self.count) & (carry[1] > 0)
+
+        def next_round(carry: tuple[Queue, Array]) -> tuple[Queue, Array]:
+            queue, spent = self._one_round(*carry)
+            return queue, carry[1] - spent
+
+        return repeat_while(goes_on, next_round, (queue, trips))[0]
+
+    @property
+    def _lane_axis(self) -> int:
+        few = self.task.layout.size <= MOST_VARIABLES_LANES_LAST
+        return -1 if few and self.task.allows_lanes_last else 0
+
+    def _side_by_side(self) -> Solved:
+        """With a lane for each problem, none is refilled."""
 
         def solve(index: Array) -> Any:
             advance = functools.partial(self.advance, index)
@@ -94,55 +141,53 @@ class _Solves:
                 index, repeat_while(lambda run: any_lane(run.running), advance, self.begin(index))
             )
 
-        return _lanes_first(_each_lane(solve, axis)(jnp.arange(lanes, dtype=jnp.int32)), axis)
+        axis = self._lane_axis
+        results = _lanes_first(_each_lane(solve, axis)(jnp.arange(self.count, dtype=jnp.int32)), axis)
+        check_results_fit(results[0].history, 1)
+        return results
 
-    def _in_turn(self) -> Solved:
-        """One lane keeps its branches, which `vmap` would turn into selects."""
-
-        def solve_next(carry: tuple[Array, Solved]) -> tuple[Array, Solved]:
-            index, results = carry
-            run = self.finish(index, self.begin(index))
-            self._show(index + 1, run)
-            return index + 1, vec.set_row(results, index, self.conclude(index, run))
-
-        start = vary((jnp.int32(0), self._blank_results()), self.task.axes)
-        return repeat_while(lambda carry: carry[0] < self.count, solve_next, start)[1]
-
-    def _queued(self, lanes: int, axis: int) -> Solved:
-        count, index = self.count, jnp.arange(lanes, dtype=jnp.int32)
+    def _one_round(self, queue: Queue, trips: Array | None) -> tuple[Queue, Array | int]:
+        """Advance every lane, store what has ended, and refill. Also return the trips that this took."""
+        if not queue.problem.ndim:
+            return self._in_one_lane(queue, trips)
+        count, axis = self.count, self._lane_axis
 
         def work(index: Array, vacant: Array, run: Run) -> tuple[Run, Solved]:
             run = self.advance(index, select(vacant, self.begin(index), run))
             return run, self.conclude(index, run)
 
-        def one_round(queue: Queue) -> Queue:
-            runs, found = _each_lane(work, axis)(queue.problem, queue.vacant, queue.runs)
-            ended = ~runs.running & (queue.problem < count)
-            target = jnp.where(ended, queue.problem, count)
-            results = jax.tree.map(
-                lambda rows, new: rows.at[target].set(new, mode="drop"),
-                queue.results,
-                _lanes_first(found, axis),
-            )
-            index = jnp.where(ended, queue.taken + jnp.cumsum(ended, dtype=jnp.int32) - 1, queue.problem)
-            taken = queue.taken + jnp.sum(ended, dtype=jnp.int32)
-            self._show(taken - lanes, runs)
-            return Queue(runs, index, ended & (index < count), taken, results)
+        runs, found = _each_lane(work, axis)(queue.problem, queue.vacant, queue.runs)
+        ended = ~runs.running & (queue.problem < count)
+        target = jnp.where(ended, queue.problem, count)
+        results = jax.tree.map(
+            lambda rows, new: rows.at[target].set(new, mode="drop"), queue.results, _lanes_first(found, axis)
+        )
+        index = jnp.where(ended, queue.taken + jnp.cumsum(ended, dtype=jnp.int32) - 1, queue.problem)
+        queue = Queue(
+            runs, index, ended & (index < count), queue.taken + jnp.sum(ended, dtype=jnp.int32), results
+        )
+        self._show(queue.finished, runs)
+        return queue, _TRIPS_PER_REFILL
 
-        runs = _zeros(jax.eval_shape(self.begin, jnp.int32(0)), lanes, axis)
-        queue = vary(Queue(runs, index, index >= 0, jnp.int32(lanes), self._blank_results()), self.task.axes)
-        return repeat_while(lambda queue: queue.taken < count + lanes, one_round, queue).results
-
-    def _blank_results(self) -> Solved:
-        index = jnp.int32(0)
-        shapes = jax.eval_shape(self.conclude, index, jax.eval_shape(self.begin, index))
-        results: Solved = _zeros(shapes, self.count, 0)
-        return results
+    def _in_one_lane(self, queue: Queue, trips: Array | None) -> tuple[Queue, Array]:
+        """One lane keeps its branches, which `vmap` would turn into selects. It runs a problem to its end."""
+        index, start = queue.problem, self.begin(queue.problem)
+        if trips is not None:  # the last call may have left a problem half solved
+            start = select(queue.vacant, start, queue.runs)
+        run = self.finish(index, start, None if trips is None else start.nfev + trips)
+        ended, results = ~run.running, vec.set_row(queue.results, index, self.conclude(index, run))
+        queue = Queue(None if trips is None else run, index + ended, ended, queue.taken + ended, results)
+        self._show(queue.finished, run)
+        return queue, run.nfev - start.nfev + 1
 
     def _show(self, finished: Array, runs: Run) -> None:
         if self.bar is not None:
-            point = runs.state.point
-            self.bar.show(finished, self.count, *map(jnp.max, (runs.nit, point.value, point.grad_max)))
+            self.bar.show(finished, self.count, *worst_of(runs))
+
+
+def worst_of(runs: Run) -> list[Array]:
+    """Return the lanes' largest number of iterations, value and gradient, for a progress bar."""
+    return list(map(jnp.max, (runs.nit, runs.state.point.value, runs.state.point.grad_max)))
 
 
 def _each_lane(function: Callable[..., Any], axis: int) -> Callable[..., Any]:
@@ -154,8 +199,8 @@ def _lanes_first(results: Solved, axis: int) -> Solved:
     return moved
 
 
-def _zeros(like: Any, count: int, axis: int) -> Any:
+def _zeros(like: Any, shape: tuple[int, ...], axis: int) -> Any:
     def stacked(leaf: Any) -> Array:
-        return lax.full((*leaf.shape, count) if axis == -1 else (count, *leaf.shape), 0, leaf.dtype)
+        return lax.full((*leaf.shape, *shape) if axis == -1 else (*shape, *leaf.shape), 0, leaf.dtype)
 
     return jax.tree.map(stacked, like)

@@ -1,8 +1,9 @@
 """Run a request's compiled solve. An eager call's callback stays out of it, so a new one compiles nothing."""
 
+import contextlib
 import dataclasses
 import itertools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,42 +34,66 @@ class Listener:
     variables: StaticTree | None = None
 
     def __call__(self, ticket: Any, is_new: Array, result: Result) -> np.bool_:
-        if not is_new:
-            return np.False_
-        this = self if ticket is None else _listening[int(ticket)]
-        assert this.callback is not None and this.variables is not None
-        try:
-            answer = this.callback.value(unflatten(this.variables, jax.tree.map(np.array, result)))
-        except StopIteration:
+        """Return whether to stop. In an eager call an error stops the solve, and is raised after it."""
+        if ticket is None:
+            return np.bool_(is_new and self._wants_to_stop(result))
+        call = _calls.get(int(ticket))
+        if call is None or call.errors:  # the caller has been interrupted, or is about to raise
             return np.True_
-        is_flag = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
-        return np.bool_(is_flag and bool(answer))
+        try:
+            return np.bool_(is_new and call.listener._wants_to_stop(result))
+        except BaseException as error:  # XLA would turn it into text
+            call.errors.append(error)
+            return np.True_
+
+    def _wants_to_stop(self, result: Result) -> bool:
+        assert self.callback is not None and self.variables is not None
+        try:
+            answer = self.callback.value(unflatten(self.variables, jax.tree.map(np.array, result)))
+        except StopIteration:
+            return True
+        return (isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_) and bool(answer)
 
 
-_listening: dict[int, Listener] = {}
+@dataclass(frozen=True)
+class _Call:
+    listener: Listener
+    errors: list[BaseException]
+
+
+_calls: dict[int, _Call] = {}  # by ticket, for the eager calls that are running
 _tickets = itertools.count()
+
+
+@contextlib.contextmanager
+def listening(request: Request, callback: Any) -> Iterator[tuple[Request, list[BaseException]]]:
+    """Yield the request with its callback attached, and the list in which that callback's error would appear.
+
+    The solve must have ended when the context does, which then raises that error.
+    """
+    errors: list[BaseException] = []
+    if callback is None:
+        yield request, errors
+        return
+    listener = Listener(Static(callback), request.function.variables)
+    if not runs_now(request.problem):  # it may run at any later time
+        yield request._replace(plan=dataclasses.replace(request.plan, listener=listener)), errors
+        return
+    ticket = next(_tickets) % 2**31
+    _calls[ticket] = _Call(listener, errors)
+    plan = dataclasses.replace(request.plan, listener=Listener())
+    try:
+        yield request._replace(plan=plan, problem=request.problem._replace(ticket=ticket)), errors
+    finally:
+        del _calls[ticket]
+    if errors:
+        raise errors.pop(0)
 
 
 def launch(solve: Callable[..., Result], request: Request, callback: Any, *settings: Hashable) -> Result:
     """Return the result of `solve(plan, *settings, problem)`, compiled once for every such plan."""
-    plan, problem, variables = request.plan, request.problem, request.function.variables
-
-    def solved(listener: Listener | None, ticket: Any) -> Result:
-        watched = plan if listener is None else dataclasses.replace(plan, listener=listener)
-        result: Result = compiled(solve, watched, *settings, reusable=plan.source.reusable)(
-            problem._replace(ticket=ticket)
+    with modes.relaxed(), listening(request, callback) as ((plan, problem, function, _), _):
+        result = compiled(solve, plan, *settings, reusable=plan.source.reusable)(problem)
+        return unflatten(
+            function.variables, result if problem.ticket is None else jax.block_until_ready(result)
         )
-        return result
-
-    with modes.relaxed():
-        if callback is None:
-            return unflatten(variables, solved(None, None))
-        listener = Listener(Static(callback), variables)
-        if not runs_now(problem):  # it may run at any later time
-            return unflatten(variables, solved(listener, None))
-        ticket = next(_tickets) % 2**31
-        _listening[ticket] = listener
-        try:
-            return unflatten(variables, jax.block_until_ready(solved(Listener(), ticket)))
-        finally:
-            del _listening[ticket]

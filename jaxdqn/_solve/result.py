@@ -71,7 +71,8 @@ class Result:
     @property
     def success(self) -> Array:
         """Whether a stopping test holds at `x`."""
-        return (self.status >= int(Status.CONVERGED)) & (self.status <= int(Status.FTOL))
+        with jax.transfer_guard("allow"):
+            return (self.status >= int(Status.CONVERGED)) & (self.status <= int(Status.FTOL))
 
     @property
     def message(self) -> str:

@@ -135,14 +135,15 @@ class Solver:
         if run.anchor is None:
             return run
         state, point, (last_x, last_value) = run.state, run.state.point, run.anchor
-        step = vec.norm(point.x - last_x, self.norm)
+        order = abs(self.norm)  # SciPy's negative orders are for the gradient alone
+        step = vec.norm(point.x - last_x, order)
         record = run.history
         if record is not None:
             entry = History(point.value, self.grad_norm(state, point), step, run.nfev)
             record = history.record(record, starting | done, run.nit, entry)
 
         rules = self.step_control.limits.change_rules(
-            step, vec.norm(last_x, self.norm), last_value - point.value, last_value
+            step, vec.norm(last_x, order), last_value - point.value, last_value
         )
         applies = done & (step > 0) & (run.status != int(Status.CONVERGED))
         status = first_of([(applies & holds, code) for holds, code in rules], run.status)

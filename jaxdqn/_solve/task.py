@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from .._arrays import vector as vec
 from .._arrays.box import Box
-from .._arrays.control import vary
+from .._arrays.control import on_one_device, vary
 from .._arrays.vector import Vector
+from .._base import release
 from .._base.protocol import Point
 from .._base.status import Status
 from .._curvature.hessian.dense import LARGEST_DENSE
@@ -20,7 +21,7 @@ from .._inputs.bounds import checked_box
 from .._inputs.objective import Data, Objective
 from .._inputs.problem import Plan, ProblemData
 from .._inputs.tracing.function import Outputs
-from .._inputs.tracing.jaxprs import work
+from .._inputs.tracing.jaxprs import LOOP_TRIPS, work
 from .._methods.options import METHOD_NAMES, Options
 from . import causes, checkpoint, watch
 from .bounded import BoundedSolver
@@ -70,6 +71,15 @@ class Task:
     @property
     def has_effects(self) -> bool:
         return self.is_watched or self.objective.has_effects
+
+    @property
+    def allows_lanes_last(self) -> bool:
+        return release.is_tested() and on_one_device() and not self.has_effects
+
+    @property
+    def work_per_trip(self) -> float:
+        """An estimate of the arithmetic in one trip of one problem."""
+        return work(self.objective.equations, LOOP_TRIPS) + _WORK_PER_VARIABLE * self.layout.size
 
     def data(self, problem: ProblemData) -> Data:
         if problem.mask is None:
@@ -128,6 +138,7 @@ class Task:
             products_at_once=at_once,
             box=None if problem.bounds is None else constant(self._box(problem)[0]),
             is_autodiff=self.objective.is_autodiff,
+            product_eps=self.objective.product_eps,
         )
 
     def loops(self, problem: ProblemData, progress: bool) -> Loops:

@@ -20,7 +20,7 @@ from .result import Result
 from .run import Run
 from .solver import Solver
 
-_BAR_LOCK = threading.Lock()  # each device calls back from its own thread
+_BAR_LOCK = threading.RLock()  # each device calls back from its own thread
 _max_lanes = across_lanes(jnp.max)
 
 
@@ -37,22 +37,31 @@ class ProgressBar:
         axes = jax.sharding.get_abstract_mesh().manual_axes
         shard = lax.axis_index(axes) if axes else 0
         shards = max(1, lax.axis_size(axes) // jax.process_count()) if axes else 1
-        io_callback(self._update, None, shard, finished, shards, total, nit, value, grad_norm)
+        io_callback(self._add_up, None, shard, finished, shards, total, nit, value, grad_norm)
 
-    def _update(self, *numbers: Array) -> None:
-        shard, finished, shards, total, nit, value, grad_norm = (np.asarray(each).item() for each in numbers)
-        total *= shards
+    def _add_up(self, *numbers: Array) -> None:
+        shard, finished, shards, total, *worst = (np.asarray(each).item() for each in numbers)
+        with _BAR_LOCK:
+            self._finished[shard] = finished
+            finished = sum(self._finished.values())
+            self.update(finished, total * shards, *worst)
+            if finished >= total * shards:
+                self.close()
+
+    def update(self, finished: int, total: int, nit: float, value: float, grad_norm: float) -> None:
+        """Show these numbers, from the host."""
         with _BAR_LOCK:
             if self._bar is None:
                 counted = {"total": total, "unit": "problem"} if total > 1 else {}
                 self._bar = self._tqdm(desc="minimize", file=sys.stderr, **counted)
-            self._finished[shard] = finished
-            finished, worst = sum(self._finished.values()), "max " if total > 1 else ""
+            worst = "max " if total > 1 else ""
             self._bar.set_postfix_str(f"{worst}f={value:.6g}, {worst}‖g‖={grad_norm:.2e}", refresh=False)
-            self._bar.update((finished if total > 1 else nit) - self._bar.n)
-            if finished >= total:
-                self._bar.close()
-                self._bar, self._finished = None, {}
+            self._bar.update(max(0, (finished if total > 1 else int(nit)) - self._bar.n))
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        self._bar, self._finished = None, {}
 
 
 def watcher(

@@ -11,9 +11,9 @@ from .._methods.options import AADQN, Broyden, DiagonalLBFGS, check_takes_bounds
 from ..linesearch._rule import StepRule
 from ._bounds import keep_inside
 from ._direction import scale_by_direction
-from ._search import FullBatchState as FullBatchState  # pickles of earlier releases look for it here
 from ._search import searching
 from ._setup import Setup
+from ._state import FullBatchState as FullBatchState  # pickles of release 0.1.0 look for it here
 
 LineSearch: TypeAlias = StepRule | optax.GradientTransformation | str | None
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
 
 from .._arrays import vector as vec
 from .._arrays.control import select, vary
@@ -31,28 +30,9 @@ from .._solve.stall import MAX_RESTARTS
 from . import _direction
 from ._bounds import keep_inside, sides_for, updates_to
 from ._setup import Setup
+from ._state import FullBatchState  # pickles of release 0.2.0 look for it here
 
 _CALL = "update(grads, state, params, value=value, grad=grads, value_fn=loss)"
-
-
-class FullBatchState(NamedTuple):
-    """The state of `aadqn`, `broyden` and `diagonal_lbfgs`. `optax.tree.get` finds its fields by name.
-
-    Attributes:
-        count: updates so far.
-        value: the loss at the new parameters.
-        grad: its gradient there, as `jax.grad` gives it.
-        nfev: evaluations of `value_fn` in the last update.
-        status: `Status.RUNNING`, or why the last update could not move.
-        solver: the method's state, as a flat dict of arrays.
-    """
-
-    count: Array  # type: ignore[assignment]  # optax's name, though tuples have a `count`
-    value: Array
-    grad: Any
-    nfev: Array
-    status: Array
-    solver: dict[str, Array]
 
 
 class _Inputs(NamedTuple):
@@ -96,7 +76,7 @@ def searching(
         layout = setup.layout(params)
         source, data = _trace(value_fn, params, layout, _accepted_by(value_fn, extra_args), state)
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
-        with modes.relaxed():
+        with modes.relaxed(keeps_precision=True):
             solve = compiled(_update, setup.settled(state.solver), source, layout, reusable=source.reusable)
             new: tuple[Any, FullBatchState] = solve(
                 _Inputs(state, params, value, grad, rate, data, sides_for(bounds, params))

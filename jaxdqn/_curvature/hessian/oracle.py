@@ -35,6 +35,7 @@ class Oracle:
     on_host: bool = False
     box: Box | None = None  # which no evaluation may leave
     is_autodiff: bool = False  # the gradient is JAX's own, so any fault in it is rounding
+    product_eps: float = 0  # that of the operands of f's matrix products, if the user has chosen a coarse one
 
     @property
     def cost(self) -> int:

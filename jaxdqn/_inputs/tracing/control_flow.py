@@ -1,13 +1,14 @@
 """Rebuild a jaxpr's loops, branches and calls around new bodies, so that constants in them can be lifted."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 from jax import lax
 
-from .fingerprint import is_library
-from .jaxprs import RULES, sets_sharding
+from .jaxprs import sets_sharding
+from .operations import is_jax_code, rule_of
 
 Body = Callable[[Sequence[Any]], list[Any]]
 
@@ -23,12 +24,14 @@ class Nest(NamedTuple):
 def nest_of(equation: Any, drop_rules: bool) -> Nest | None:
     """Return None for any other operation, or one with settings that only JAX's own form keeps."""
     name, params = equation.primitive.name, equation.params
-    if drop_rules and name in RULES:
-        return Nest(_call, (), [params["call_jaxpr"]])
+    if drop_rules and (rule := rule_of(equation)):
+        return Nest(_call, (), [rule.body])
     if name == "jit" and _is_users_plain_call(params):
         return Nest(_call, (), [params["jaxpr"]])
     if name == "remat2" and not params["differentiated"] and isinstance(params["prevent_cse"], bool):
-        return Nest(_checkpoint, (params["prevent_cse"], params["policy"]), [params["jaxpr"]])
+        return Nest(
+            functools.partial(_checkpoint, params["policy"]), (params["prevent_cse"],), [params["jaxpr"]]
+        )
     if name == "cond" and params.keys() == {"branches"}:
         return Nest(_switch, (), params["branches"])
     # `vmap` gives a loop a test for each lane, which `while_loop` does not take.
@@ -41,8 +44,8 @@ def nest_of(equation: Any, drop_rules: bool) -> Nest | None:
 
 
 def _is_users_plain_call(params: dict[str, Any]) -> bool:
-    """The constants of a library's function are its coefficients, which are better compiled in."""
-    return not sets_sharding(params) and not is_library(params["jaxpr"].jaxpr.debug_info.func_filename)
+    """The constants of JAX's own functions are their coefficients, which are better compiled in."""
+    return not sets_sharding(params) and not is_jax_code(params["jaxpr"])
 
 
 def _fixed_and_carried(params: dict[str, Any]) -> tuple[int, ...]:
@@ -55,7 +58,7 @@ def _call(bodies: Sequence[Body], inputs: Sequence[Any]) -> Sequence[Any]:
     return bodies[0](inputs)
 
 
-def _checkpoint(prevent_cse: bool, policy: Any, bodies: Sequence[Body], inputs: Sequence[Any]) -> Any:
+def _checkpoint(policy: Any, prevent_cse: bool, bodies: Sequence[Body], inputs: Sequence[Any]) -> Any:
     return jax.checkpoint(bodies[0], prevent_cse=prevent_cse, policy=policy)(inputs)
 
 

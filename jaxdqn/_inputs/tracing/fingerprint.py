@@ -1,13 +1,20 @@
-"""Hashable keys for the parts of a jaxpr that stay compiled in. Equal keys mean the same computation."""
+"""Hashable keys for the parts of a jaxpr that stay compiled in. Equal keys mean the same computation.
 
-import dataclasses
+A key holds only what is known to describe an operation in full: plain values, the bytes of arrays, and other
+jaxprs. A Python function that JAX has yet to call could do anything. If it is a custom derivative, it is
+traced, to the order that the solve can reach. Any other gets a key that equals no later one, so the solve is
+compiled again. A jaxpr that JAX itself keeps, that of a jitted function, keeps its key for as long.
+
+`order` is how many times the operations may yet be differentiated. It is `ANY_ORDER` under `jit`, where the
+program runs later, and may be transformed before it does.
+"""
+
+import collections
 import functools
 import hashlib
-import os
-import types
+import math
 import weakref
 from collections.abc import Callable, Hashable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,16 +22,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from ..._base.validation import is_traced
+from ..._base.validation import is_staging, is_traced
 from ..static_tree import Static
-from .jaxprs import RULES, bind, is_jaxpr, nested
+from .callbacks import Callback
+from .jaxprs import bind, is_jaxpr
+from .operations import Rule, is_jax_code, rule_of
+
+SOLVE_ORDER = 2  # a solve takes the gradient and the Hessian
+ANY_ORDER = math.inf
 
 _PLAIN = {int, bool, str, type(None)}
-_JAX = os.path.dirname(jax.__file__) + os.sep
-OWN_FOLDERS = _JAX, f"{Path(__file__).parents[2]}{os.sep}"  # of JAX and of this package
+_CALLS_HOST = ("pure_callback", "io_callback", "debug_callback")
+# These change no value, or only repeat what the operation's jaxpr says.
+_IDLE_PARAMS = {"jit": "name", "reduce": "computation", "remat2": "policy"}
+_ACTIVATIONS: tuple[Any, ...] = (jax.nn.relu, jax.nn.relu6)  # their rules cannot change, and come up often
 
-# JAX keeps the jaxpr of a jitted function, so its key is worth keeping for as long.
-_known: dict[bool, Any] = {with_rules: weakref.WeakKeyDictionary() for with_rules in (False, True)}
+_known: dict[float, Any] = collections.defaultdict(weakref.WeakKeyDictionary)  # by order, then by jaxpr
 
 
 class RuleHoldsTracerError(Exception):
@@ -43,37 +56,66 @@ class RuleNeedsContextError(Exception):
     """What a custom derivative does depends on which of its inputs move, as with Equinox's."""
 
 
-def is_library(filename: str | None) -> bool:
-    return bool(filename and (filename.startswith(OWN_FOLDERS) or "-packages" in filename))
+def differentiations(inputs: Any) -> float:
+    """Return how many times a solve with these inputs is being differentiated, or under `jit` `ANY_ORDER`."""
+    if is_staging():
+        return ANY_ORDER
+    counts = [0]
+
+    def counting(count: int) -> Callable[[Any], Any]:
+        def rule(primals: Any, tangents: Any) -> Any:
+            counts.append(count)
+            return counting(count + 1)(*primals), tangents[0]
+
+        identity: Any = jax.custom_jvp(lambda leaves: leaves)
+        identity.defjvp(rule)
+        return identity
+
+    if traced := [leaf for leaf in jax.tree.leaves(inputs) if is_traced(leaf) and _is_inexact(leaf)]:
+        counting(1)(traced)
+    return max(counts)
 
 
-def of_operation(equation: Any, with_rules: bool = True) -> Hashable:
+def of_operation(equation: Any, order: float) -> Hashable:
     """Return the key of all but an equation's operands."""
     name, params = equation.primitive.name, equation.params
-    if name in RULES:
-        return name, _of_jaxpr(params["call_jaxpr"], False), with_rules and _of_rule(equation)
-    if name == "jit":
-        params = {**params, "name": None}
-    return (
-        equation.primitive,
-        equation.ctx,
-        *params,
-        *[of_param(each, with_rules) for each in params.values()],
-    )
+    if rule := rule_of(equation):
+        return rule.forward, _of_jaxpr(rule.body, 0), _of_rule(equation, rule, order)
+    if name in _IDLE_PARAMS:
+        params = {**params, _IDLE_PARAMS[name]: None}
+    if name in _CALLS_HOST and order != ANY_ORDER:
+        params = {**params, "callback": Callback(params["callback"])}
+    return equation.primitive, equation.ctx, *params, *[of_param(each, order) for each in params.values()]
 
 
-def of_param(value: Any, with_rules: bool = True) -> Hashable:
+def of_param(value: Any, order: float) -> Hashable:
     if type(value) in _PLAIN:
         return value
-    if isinstance(value, tuple | list):
-        return tuple([of_param(each, with_rules) for each in value])
+    if isinstance(value, tuple | list) and not is_generator(value):
+        return tuple([of_param(each, order) for each in value])
     if isinstance(value, dict):
-        return of_param(tuple(value.items()), with_rules)
+        return of_param(tuple(value.items()), order)
     if is_jaxpr(value):
-        return _of_jaxpr(value, with_rules)
+        return _of_jaxpr(value, order)
     if isinstance(value, np.ndarray | np.generic | jax.Array | float | complex):
         return of_array(value)
-    return _Function(value) if callable(value) else Static(value)
+    return Static(value) if is_constant(value) else object()
+
+
+def is_constant(value: Any) -> bool:
+    """Whether a parameter is neither code nor mutable. JAX itself compares such ones by `==`."""
+    if callable(value) and not isinstance(value, type | jax.sharding.Mesh):
+        return False
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True
+
+
+def is_generator(value: Any) -> bool:
+    """Whether a parameter is a kind of random generator, which JAX keeps as a tuple of fixed functions."""
+    return type(value).__name__ == "PRNGImpl"
 
 
 def of_array(value: Any) -> Hashable:
@@ -91,8 +133,8 @@ def _is_local(value: Any) -> bool:
     return isinstance(value, jax.Array) and len(value.sharding.device_set) == 1
 
 
-def _of_jaxpr(closed: Any, with_rules: bool) -> Hashable:
-    if (known := _known[with_rules].get(closed)) is not None:
+def _of_jaxpr(closed: Any, order: float) -> Hashable:
+    if (known := _known[order].get(closed)) is not None:
         return known
     jaxpr = getattr(closed, "jaxpr", closed)
     inputs = [*jaxpr.constvars, *jaxpr.invars]
@@ -106,53 +148,56 @@ def _of_jaxpr(closed: Any, with_rules: bool) -> Hashable:
         *map(of_array, getattr(closed, "consts", ())),
     ]
     for equation in jaxpr.eqns:
-        parts += of_operation(equation, with_rules), read(equation.invars)
+        parts += of_operation(equation, order), read(equation.invars)
         for variable in equation.outvars:
             numbers[variable] = len(numbers)
-    key = _known[with_rules][closed] = Hashed((*parts, read(jaxpr.outvars)))
+    key = _known[order][closed] = Hashed((*parts, read(jaxpr.outvars)))
     return key
 
 
-def _of_rule(equation: Any) -> Hashable:
-    """A custom derivative is a Python function that JAX has yet to call, so call it and see what it does."""
-    if name := _jax_own_rule(equation):
-        return name
-    if equation.params["symbolic_zeros"]:
+def _of_rule(equation: Any, rule: Rule, order: float) -> Hashable:
+    """Return the key of what a custom derivative does now."""
+    # The last order is the Hessian's, which takes differences where it would meet a `custom_vjp`.
+    if order < (1 if rule.forward else 2):
+        return None
+    given = _forward_rule(equation) if rule.forward else None
+    if any(given is activation.jvp for activation in _ACTIVATIONS):
+        return given
+    if rule.needs_context:
         raise RuleNeedsContextError
     inputs = [atom.aval for atom in equation.invars]
     moves = [index >= equation.params["num_consts"] for index in range(len(inputs))]
-    forward = equation.primitive.name == "custom_jvp_call"
-    users = not is_library(equation.params["call_jaxpr"].jaxpr.debug_info.func_filename)
-    return of_derivative(functools.partial(bind, equation), inputs, moves, forward, type, users)
+    function = functools.partial(bind, equation)
+    return of_derivative(function, inputs, moves, order, rule.forward, not is_jax_code(rule.body))
 
 
-def _jax_own_rule(equation: Any) -> str | None:
-    """Name a rule of JAX's own mathematics, as in softplus. It cannot change, and tracing takes time."""
-    if equation.primitive.name != "custom_jvp_call":
+def _forward_rule(equation: Any) -> Any:
+    """Return the function that was given to `defjvp`, or None if JAX has wrapped it in some other way."""
+    try:
+        thunk = _closed_over(equation.params["jvp_jaxpr_fun"].f, "fn")
+        return _closed_over(thunk, "jvp").f
+    except (AttributeError, KeyError, TypeError, ValueError):
         return None
-    body = equation.params["call_jaxpr"].jaxpr
-    rule: Any = getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", None)
-    filename = getattr(rule, "func_filename", None) or ""
-    if not filename.startswith(_JAX) or "control_flow" in filename:
-        return None
-    if not filename.endswith("custom_derivatives.py"):
-        return str(rule.func_src_info)
-    # `defjvps` hides where its rules come from. A user's rule for JAX's relu would wrap relu's own.
-    named = body.debug_info.func_name in ("relu", "relu6") and body.debug_info.func_filename.startswith(_JAX)
-    wraps = any(each.primitive.name in RULES for each in nested(body.eqns))
-    return body.debug_info.func_name if named and not wraps else None
+
+
+def _closed_over(function: Any, name: str) -> Any:
+    return function.__closure__[function.__code__.co_freevars.index(name)].cell_contents
 
 
 def of_derivative(
     function: Callable[[list[Any]], Any],
-    types_: list[Any],
+    types: list[Any],
     moves: list[bool],
+    order: float,
     forward: bool = False,
-    refusal: Callable[[Exception], Hashable] = lambda _: object(),
     refuse_arrays: bool = True,
+    is_optional: bool = False,
 ) -> Hashable:
-    """Return the key of the derivative by the inputs that move, or `refusal(error)` if there is none."""
-    moving = [index for index, flag in enumerate(moves) if flag and _is_inexact(types_[index])]
+    """Return the key of the derivative by the inputs that move.
+
+    If the derivative `is_optional`, the solve does without it where JAX has no rule, so that gets a key too.
+    """
+    moving = [index for index, flag in enumerate(moves) if flag and _is_inexact(types[index])]
 
     def derivative(inputs: list[Any]) -> Any:
         def call(*moved: Any) -> list[Any]:
@@ -167,14 +212,22 @@ def of_derivative(
         return outputs, pull_back(outputs)
 
     try:
-        traced = jax.make_jaxpr(derivative)(types_)
+        traced = jax.make_jaxpr(derivative)(types)
     except jax.errors.UnexpectedTracerError as error:
         raise RuleHoldsTracerError from error
-    except Exception as error:  # a rule may raise anything
-        return refusal(error)
+    except Exception:  # a rule may raise anything
+        return None if is_optional else object()
     if refuse_arrays and any(isinstance(each, np.ndarray) for each in traced.consts):
         raise RuleHoldsArrayError
-    return _of_jaxpr(traced, False)
+    if order == ANY_ORDER:
+        return _of_jaxpr(traced, 0), object()
+    try:
+        return _of_jaxpr(traced, order - 1)
+    except RuleNeedsContextError:  # a rule within the rule, so its context is this whole derivative
+        further = of_derivative(
+            derivative, types, moves, order - 1, True, refuse_arrays, order == SOLVE_ORDER
+        )
+        return _of_jaxpr(traced, 0), further
 
 
 def _is_inexact(value: Any) -> bool:
@@ -196,58 +249,3 @@ class Hashed:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Hashed) and self._hash == other._hash and self._parts == other._parts
-
-
-class _Function:
-    """A host callback. Each trace wraps it anew, so it is compared by what it would do if called now."""
-
-    def __init__(self, function: Any) -> None:
-        self.function = function
-
-    def __hash__(self) -> int:
-        return hash(getattr(self.function, "__qualname__", None))
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Function) and _same(self.function, other.function, False, set())
-
-
-def _same(a: Any, b: Any, by_contents: bool, seen: set[tuple[int, int]]) -> bool:
-    """A user's list may be where a callback logs, so only a library's lists are compared `by_contents`."""
-    if a is b or (id(a), id(b)) in seen:
-        return True
-    if type(a) is not type(b):
-        return False
-    if isinstance(a, types.FunctionType):
-        if a.__code__ is not b.__code__ or a.__globals__ is not b.__globals__:
-            return False
-        seen, by_contents = seen | {(id(a), id(b))}, is_library(a.__code__.co_filename)
-    elif isinstance(a, functools.partial):
-        by_contents = False
-    parts = _parts(a, by_contents), _parts(b, by_contents)
-    if parts[0] is None or parts[1] is None:
-        return Static(a) == Static(b)
-    return len(parts[0]) == len(parts[1]) and all(
-        _same(one, other, by_contents, seen) for one, other in zip(parts[0], parts[1], strict=True)
-    )
-
-
-def _parts(value: Any, by_contents: bool) -> Any:
-    if isinstance(value, types.FunctionType):
-        cells = [_contents(cell) for cell in value.__closure__ or ()]
-        return value.__defaults__, *(value.__kwdefaults__ or {}).items(), *cells
-    if isinstance(value, functools.partial):
-        return value.func, value.args, *value.keywords.items()
-    if isinstance(value, tuple) or (by_contents and isinstance(value, list)):
-        return value
-    if by_contents and isinstance(value, dict):
-        return tuple(value.items())
-    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
-        return [getattr(value, field.name) for field in dataclasses.fields(value)]
-    return None
-
-
-def _contents(cell: types.CellType) -> Any:
-    try:
-        return cell.cell_contents
-    except ValueError:  # not yet assigned
-        return None

@@ -10,19 +10,28 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays.control import inside_shard_map, vary, varying_axes
+from ..._base import release
 from ..._base.validation import is_traced
 from .. import modes
 from ..arguments import check_tables_kept_whole, is_integer
 from ..layout import Layout
 from ..static_tree import StaticTree, is_array
-from .fingerprint import RuleHoldsArrayError, RuleHoldsTracerError, RuleNeedsContextError, of_derivative
-from .jaxprs import downstream, nested, work
-from .program import Constants, Program, Rules, lift
+from . import plain
+from .constants import Constants, Rules
+from .fingerprint import (
+    SOLVE_ORDER,
+    RuleHoldsArrayError,
+    RuleHoldsTracerError,
+    RuleNeedsContextError,
+    differentiations,
+    of_derivative,
+)
+from .jaxprs import LOOP_TRIPS, downstream, is_ever_wide, name_of, nested, wide_types, work
+from .program import lift
 
 Leaves = list[Any]
 
 _WITH_GRADIENT = 3  # times the arithmetic of f alone
-_LOOP_TRIPS = 30  # a guess for a `while_loop`, such as an ODE solver's
 
 
 class Outputs(NamedTuple):
@@ -78,9 +87,19 @@ class Source:
 
 
 def trace(
-    function: Function, layout: Layout, x0: Leaves, operands: Leaves, others: Any = (), weigh: bool = False
+    function: Function,
+    layout: Layout,
+    x0: Leaves,
+    operands: Leaves,
+    others: Any = (),
+    weigh: bool = False,
+    differentiated: float | None = None,
 ) -> tuple[Source, Constants]:
-    """`others` are the solve's further traced inputs."""
+    """Trace the function, and split it into what is compiled in and the constants that it closes over.
+
+    `others` are the solve's further traced inputs. If all of them only stand in for those of a batch,
+    `differentiated` must give the `differentiations` of the real ones.
+    """
     if modes.jit_is_disabled() and not any(map(is_traced, jax.tree.leaves((x0, operands, others)))):
         leaves, operands = layout.unpack(layout.pack(x0)), list(map(jnp.asarray, operands))
         if not is_traced(function(leaves, operands)[0].value):
@@ -99,10 +118,19 @@ def trace(
     has_integers = any(slot and is_integer(slot.value) for slot in function.arguments.slots)
     given = function.jac is not None
     cost = _work_on_x(traced, len(x0)) * (1 if given else _WITH_GRADIENT) if weigh else 0
-    moves = any(map(is_traced, jax.tree.leaves((x0, operands, traced.consts))))
+    moves = bool(differentiated) or any(map(is_traced, jax.tree.leaves((x0, operands, traced.consts))))
+    if differentiated is None:
+        differentiated = differentiations((x0, operands, others))
+    if any(map(is_traced, traced.consts)):
+        differentiated += differentiations(traced.consts)
     try:
         program, constants, rules = _lift_with_rules(
-            traced, structure, len(x0), operands, has_integers, may_drop=not (moves or given)
+            traced,
+            structure,
+            len(x0),
+            SOLVE_ORDER + differentiated,
+            has_integers,
+            may_drop=not (moves or given),
         )
         source = Source(program, given, axes, rules=rules, work=cost)
     except (RuleHoldsTracerError, RuleHoldsArrayError, RuleNeedsContextError) as error:
@@ -112,39 +140,50 @@ def trace(
                 functools.partial(with_gradient, function), types_of(layout, x0, axes), operands
             )
             given, moves = True, moves or any(map(is_traced, traced.consts))
-        program, constants = lift(traced, structure, len(x0), rules=Rules.UNSEEN if moves else Rules.DROPPED)
-        source = Source(program, given, axes, first_order=not moves, reusable=not moves, work=cost)
+        program, constants = _lift(traced, structure, len(x0), Rules(0, dropped=not moves))
+        source = Source(
+            program, given, axes, first_order=not moves, reusable=not (moves or differentiated), work=cost
+        )
     check_tables_kept_whole(function.arguments, constants.arrays)
     return source, constants
 
 
 def _work_on_x(traced: Any, variables: int) -> float:
-    """XLA moves the rest out of the loop."""
-    return work(downstream(traced, traced.jaxpr.invars[:variables]), _LOOP_TRIPS)
+    """Count the operations that depend on x. XLA hoists the others out of the loop."""
+    return work(downstream(traced, traced.jaxpr.invars[:variables]), LOOP_TRIPS)
+
+
+def _lift(
+    traced: Any, structure: Any, variables: int, rules: Rules, any_slice: bool = False
+) -> tuple[Any, Constants]:
+    return (lift if release.is_tested() else plain.lift)(traced, structure, variables, rules, any_slice)
 
 
 def _lift_with_rules(
-    traced: Any, structure: Any, variables: int, operands: Leaves, any_slice: bool, may_drop: bool
-) -> tuple[Program, Constants, Hashable]:
+    traced: Any, structure: Any, variables: int, order: float, any_slice: bool, may_drop: bool
+) -> tuple[Any, Constants, Hashable]:
+    """Also return a key for any custom derivatives that can only be traced within the whole function."""
     try:
-        return *lift(traced, structure, variables, any_slice), None
+        return *_lift(traced, structure, variables, Rules(order), any_slice), None
     except RuleNeedsContextError:
         if may_drop and _has_adjoint_loop(traced):  # slow to trace, and it has no second derivative to keep
             raise
-        program, constants = lift(traced, structure, variables, any_slice, rules=Rules.UNSEEN)
+        program, constants = _lift(traced, structure, variables, Rules(0), any_slice)
     values, shape = jax.tree.flatten(constants)
     inputs = [variable.aval for variable in traced.jaxpr.invars]
-    moves = [*[True] * variables, *map(is_traced, [*jax.tree.leaves(operands), *values])]
+    moves = [*[True] * variables, *[order > SOLVE_ORDER] * (len(inputs) - variables), *map(is_traced, values)]
 
     def call(given: Leaves) -> Any:
         return program(jax.tree.unflatten(shape, given[len(inputs) :]), given[: len(inputs)])
 
-    return program, constants, of_derivative(call, [*inputs, *map(jax.typeof, values)], moves)
+    types = [*inputs, *map(jax.typeof, values)]
+    with wide_types(is_ever_wide(traced)):
+        return program, constants, of_derivative(call, types, moves, order)
 
 
 def _has_adjoint_loop(traced: Any) -> bool:
     """Whether a `custom_vjp` wraps a `while_loop`, as in Diffrax."""
-    rules = (each for each in nested(traced.eqns) if each.primitive.name == "custom_vjp_call")
+    rules = (each for each in nested(traced.eqns) if name_of(each) == "custom_vjp_call")
     return any(each.primitive.name == "while" for each in nested(rules))
 
 
@@ -167,7 +206,23 @@ def to_jaxpr(function: Callable[..., Any], *inputs: Any) -> tuple[Any, Any]:
     traced = jax.make_jaxpr(flat)(*inputs)
     if isinstance(outcome[0], Exception):
         raise outcome.pop()
-    return traced, outcome[0]
+    return _with_own_refs(traced), outcome[0]
+
+
+def _with_own_refs(traced: Any) -> Any:
+    """Give each evaluation a copy of every mutable array that the function closes over, as it is now."""
+    values = {index: each[...] for index, each in enumerate(traced.consts) if isinstance(each, jax.Ref)}
+    if not values:
+        return traced
+
+    def evaluate(*inputs: Any) -> Any:
+        constants = [
+            jax.new_ref(values[index]) if index in values else each
+            for index, each in enumerate(traced.consts)
+        ]
+        return jax.core.eval_jaxpr(traced.jaxpr, constants, *inputs)
+
+    return jax.make_jaxpr(evaluate)(*(variable.aval for variable in traced.jaxpr.invars))
 
 
 def types_of(layout: Layout, x0: Leaves, axes: frozenset[str]) -> Leaves:
@@ -220,7 +275,7 @@ def _gradient_leaves(grad: Any, variables: StaticTree, leaves: Sequence[Array]) 
     if structure == variables.structure:
         found = [leaf for leaf, slot in zip(found, variables.slots, strict=True) if slot is None]
     matches = structure in (variables.structure, jax.tree.structure(wanted)) and all(
-        jnp.shape(given) == leaf.shape or jnp.size(given) == leaf.size == 1
+        _squeezed(jnp.shape(given)) == _squeezed(leaf.shape)
         for given, leaf in zip(found, leaves, strict=True)
     )
     if not matches:
@@ -229,6 +284,10 @@ def _gradient_leaves(grad: Any, variables: StaticTree, leaves: Sequence[Array]) 
             f"got {jax.tree.map(jnp.shape, grad)}"
         )
     return [jnp.reshape(given, leaf.shape) for given, leaf in zip(found, leaves, strict=True)]
+
+
+def _squeezed(shape: tuple[int, ...]) -> list[int]:
+    return [length for length in shape if length != 1]
 
 
 def _describe(value: Any) -> str:

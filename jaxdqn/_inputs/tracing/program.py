@@ -4,7 +4,7 @@ A `Program` is hashable, and equal to that of any function with the same operati
 It holds neither the function nor the lifted values.
 """
 
-import enum
+import collections
 import functools
 import weakref
 from collections.abc import Callable, Hashable, Sequence
@@ -16,25 +16,13 @@ from jax import lax
 from jax.extend.core import Literal
 
 from . import fingerprint
+from .constants import Constants, Rules, as_argument
 from .control_flow import Body, nest_of
 from .fingerprint import Hashed
-from .jaxprs import bind, downstream
+from .jaxprs import bind, downstream, is_wide
 
 # XLA turns a known power such as x**2.0 into products, which are ten times as fast.
 _QUICK_POWERS = (-2, -1, -0.5, 0.5, 1, 2, 3, 4)
-
-
-class Rules(enum.Enum):
-    """What becomes of custom derivatives."""
-
-    SEEN = enum.auto()  # they are part of the key
-    UNSEEN = enum.auto()  # they stay, but programs that differ only in them are equal
-    DROPPED = enum.auto()  # the program must not be differentiated
-
-
-class Constants(NamedTuple):
-    scalars: dict[str, Any]  # one vector for each type, since each argument of a compiled call takes time
-    arrays: list[Any]  # these include any traced values that the function closes over
 
 
 class _Step(NamedTuple):
@@ -85,7 +73,7 @@ class Program:
 
 
 def lift(
-    traced: Any, structure: Any, variables: int, any_slice: bool = False, rules: Rules = Rules.SEEN
+    traced: Any, structure: Any, variables: int, rules: Rules, any_slice: bool = False
 ) -> tuple[Program, Constants]:
     """Split a closed jaxpr, whose outputs have this structure and whose first inputs are the variables.
 
@@ -101,7 +89,7 @@ def lift(
     arrays: dict[int, tuple[int, Any]] = {}
     places = []
     for value in values:
-        if isinstance(value, np.ndarray) and not value.ndim:
+        if isinstance(value, np.ndarray) and not (value.ndim or is_wide(value.dtype)):
             group = scalars.setdefault(value.dtype, [])
             places.append((_name(value.dtype), len(group)))
             group.append(value)
@@ -109,8 +97,7 @@ def lift(
             places.append(("", arrays.setdefault(id(value), (len(arrays), value))[0]))
     constants = Constants(
         {_name(dtype): np.array(group, dtype) for dtype, group in scalars.items()},
-        # While JAX's own conversion of a NumPy array lives, JAX reuses it, even after a change in place.
-        [np.array(value) if isinstance(value, np.ndarray) else value for _, value in arrays.values()],
+        [as_argument(value) for _, value in arrays.values()],
     )
     return Program(block, tuple(places), structure), constants
 
@@ -121,7 +108,7 @@ def _name(dtype: np.dtype) -> str:
 
 
 # JAX keeps the jaxpr of a jitted function, so its block is worth keeping for as long.
-_lifted: dict[Rules, Any] = {rules: weakref.WeakKeyDictionary() for rules in Rules}
+_lifted: dict[Rules, Any] = collections.defaultdict(weakref.WeakKeyDictionary)
 
 
 class _Lifter:
@@ -159,7 +146,9 @@ class _Lifter:
         self._key += key, inputs
 
     def _constant(self, value: Any, aval: Any, compiled_in: bool = False) -> int:
-        if isinstance(value, int | float | complex | np.generic):
+        if isinstance(value, int | float | complex | np.generic) and not (
+            compiled_in and is_wide(aval.dtype)
+        ):
             value = np.asarray(value, aval.dtype)
         if compiled_in or getattr(aval, "dtype", None) == jax.dtypes.float0:
             self._add(lambda *_: [value], fingerprint.of_array(value))
@@ -182,14 +171,14 @@ class _Lifter:
             sizes = equation.outvars[0].aval.shape
             starts = [np.asarray(start, np.int32) for start in equation.params["start_indices"]]
             self._add(functools.partial(_moving_slice, sizes), (name, sizes), inputs, starts)
-        elif nest := nest_of(equation, self._rules is Rules.DROPPED):
+        elif nest := nest_of(equation, self._rules.dropped):
             blocks, values = zip(*map(self._body, nest.jaxprs), strict=True)
-            key = name, fingerprint.of_param(nest.settings), *(block.key for block in blocks)
+            key = name, nest.settings, *(block.key for block in blocks)
             run = functools.partial(_with_bodies, functools.partial(nest.run, *nest.settings), blocks)
             self._add(run, key, inputs, [value for group in values for value in group])
         else:
             operation = _Operation(equation.primitive, equation.params, equation.ctx, equation.source_info)
-            self._add(operation.run, fingerprint.of_operation(equation, self._rules is Rules.SEEN), inputs)
+            self._add(operation.run, fingerprint.of_operation(equation, self._rules.order), inputs)
 
     def _body(self, jaxpr: Any) -> tuple[_Block, list[Any]]:
         known = _lifted[self._rules]

@@ -30,7 +30,15 @@ _UNIT_GROWTH = 16  # at most, from one check to the next
 def check(oracle: Oracle, request: CheckRequest) -> CheckResult:
     hessian, size, measured = measure(oracle, request)
     exact = oracle.linearize is not None
-    setting = Setting(request, hessian, size, 0 if exact else hessian.products, exact, oracle.is_autodiff)
+    setting = Setting(
+        request,
+        hessian,
+        size,
+        0 if exact else hessian.products,
+        exact,
+        oracle.is_autodiff,
+        product_eps=oracle.product_eps or None,
+    )
     return conclude(setting, run_trials(oracle, setting, measured), measured, oracle.eps)
 
 
@@ -117,9 +125,15 @@ def conclude(
         (~measured | (trials.stage != DONE), Pause.SETTLED),
         (stuck & ~trials.verified & trials.is_stationary(hessian, eps) & ~noisy, Pause.FLAT),
     ]
+    # The rounded products may reach only some variables, so they excuse only a solve that can gain no more.
+    if setting.product_eps is not None:
+        ends.append((exhausted & ~advancing & trials.is_within_product_rounding(setting), Pause.FLAT))
     pause = first_of(ends, jnp.int32(Pause.NONE))
     if may_end is not None:
         pause = jnp.where(may_end | (pause == Pause.SETTLED), pause, Pause.NONE)
+    cause = _cause(setting, trials, eps)
+    if setting.product_eps is not None:
+        cause = jnp.where((pause == Pause.FLAT) & (cause == int(Cause.NONE)), int(Cause.NOISE), cause)
     outgained = gained & old.outgained(before, after, n)
     units = hessian.scale * jnp.maximum(abs(after) ** 0.5, 1 / vec.max_abs(hessian.scale / setting.size))
     return CheckResult(
@@ -127,7 +141,7 @@ def conclude(
         moved=trials.moved,
         pause=pause,
         gave_up=(pause == Pause.NONE) & exhausted & ~advancing,
-        cause=_cause(setting, trials, eps),
+        cause=cause,
         schedule=old.after_check(jnp.minimum(before, after), request.age, outgained, failures),
         restart=(pause == Pause.NONE) & ((request.pause != Pause.SLOW) | outgained),
         # A variable on a plateau has almost no curvature, and would get an absurd unit.

@@ -68,6 +68,7 @@ class Setting(NamedTuple):
     exact: Array | bool  # whether H is JAX's, and not from differences
     is_autodiff: Array | bool  # whether the gradient is JAX's too
     face: OnFace | None = None
+    product_eps: float | None = None  # None unless the objective's matrix products are rounded
 
     @property
     def has_noisy_hessian(self) -> Array | bool:
@@ -121,6 +122,13 @@ class Trials(NamedTuple):
         slight = _MOST_BIAS * (self.magnitude**2 + 10 * abs(self.point.value))
         tolerance = self._replace(noise=jnp.minimum(self.noise, slight / MARGIN)).tolerance(eps)
         return hessian.resolved_gain(self.point.grad, eps) <= tolerance
+
+    def is_within_product_rounding(self, setting: Setting) -> Array:
+        """Whether rounding the operands of f's products, as the user chose to, explains what gain is left."""
+        assert setting.product_eps is not None
+        rounding = MARGIN * setting.product_eps**2 * (self.magnitude**2 + abs(self.point.value))
+        slight = setting.product_eps * (abs(setting.request.first_value) + abs(self.point.value))
+        return setting.hessian.finite & (self.decrement <= jnp.minimum(rounding, slight))
 
     def is_lost_in_noise(self, setting: Setting, eps: float) -> Array:
         """Whether f is so noisy that its gradient and H may be noise as well, and look flat by chance."""

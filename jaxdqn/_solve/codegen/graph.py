@@ -8,7 +8,8 @@ import jax
 from jax.extend.core import Literal
 
 from ..._inputs.tracing.control_flow import Body, nest_of
-from ..._inputs.tracing.jaxprs import RULES, bind, sets_sharding
+from ..._inputs.tracing.jaxprs import bind, sets_sharding
+from ..._inputs.tracing.operations import rule_of
 
 
 def _names(text: str) -> frozenset[str]:
@@ -89,7 +90,7 @@ def called(equation: Any) -> Any:
     name, params = equation.primitive.name, equation.params
     if name == "jit":
         return None if sets_sharding(params) else params["jaxpr"]
-    return params["call_jaxpr"] if name in RULES else None
+    return rule.body if (rule := rule_of(equation)) else None
 
 
 def graph_of(closed: Any, replacement: Replacement) -> Graph:

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._inputs.objective import OBJECTIVE
-from ..._inputs.tracing.jaxprs import multiplications
+from ..._inputs.tracing.operations import multiplications
+from ..._inputs.tracing.precision import is_plain_product
 from . import sums, xla
 from .graph import ELEMENTWISE, REARRANGEMENTS, REDUCTIONS, Graph, Operation, Value, Values, called, graph_of
 
@@ -77,7 +78,12 @@ def _fits(operation: Operation) -> bool:
             sums.is_matrix_times_vector(operation)
             or multiplications(operation.equation) <= _MOST_MULTIPLICATIONS
         )
-        return cheap and len({aval.dtype for aval in avals}) == 1 and avals[0].dtype.kind == "f"
+        return (
+            cheap
+            and is_plain_product(operation.equation)
+            and len({aval.dtype for aval in avals}) == 1
+            and avals[0].dtype.kind == "f"
+        )
     if sums.is_rewritten(operation):
         return sums.kind_of(operation) is not None and len({aval.dtype for aval in avals}) == 1
     return name in ELEMENTWISE or name in REARRANGEMENTS or name == "gather" or name in REDUCTIONS

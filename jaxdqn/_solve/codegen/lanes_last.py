@@ -14,7 +14,9 @@ from jax import Array, lax
 
 from ..._arrays.control import is_across_lanes
 from ..._inputs.objective import OBJECTIVE
-from ..._inputs.tracing.jaxprs import multiplications, nested
+from ..._inputs.tracing.jaxprs import nested
+from ..._inputs.tracing.operations import multiplications
+from ..._inputs.tracing.precision import is_plain_product
 from . import sums
 from .graph import ELEMENTWISE, REDUCTIONS, Graph, Operation, Value, Values, called, graph_of
 
@@ -186,6 +188,7 @@ class _Lanes:
         types = {value.aval.dtype for value in (*operation.inputs, *operation.outputs)}
         if (
             len(types) > 1
+            or not is_plain_product(operation.equation)
             or types == {jnp.dtype(bool)}
             or multiplications(operation.equation) > _MOST_MULTIPLICATIONS
         ):

@@ -9,6 +9,7 @@ from jax import lax
 
 from ..._inputs import modes
 from ..._inputs.objective import Objective
+from ..._inputs.tracing.jaxprs import wide_types
 from . import kernels, xla
 
 Solve = Callable[[Any], Any]
@@ -19,19 +20,24 @@ def sealed(solve: Solve, objective: Objective | None = None, rule: Callable[...,
 
     Under `vmap`, `rule(count, batched, inputs)` stands in for it, where `batched` has a flag for each input.
     """
+    is_wide = objective is not None and objective.is_wide
     if modes.jit_is_disabled() or (objective is not None and objective.uses_axis_name):
         return solve
-    hidden = jax.custom_batching.custom_vmap(_with_cpu_kernels(solve))
+    hidden = jax.custom_batching.custom_vmap(solve if is_wide else _with_cpu_kernels(solve))
 
     @hidden.def_vmap
     def _(count: int, batched: list[Any], inputs: Any) -> tuple[Any, Any]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, batched[0])
         mapped = functools.partial(rule, count, batched[0]) if rule else jax.vmap(solve, (axes,))
         with modes.relaxed():
-            outputs = sealed(mapped)(inputs)
+            outputs = sealed(mapped, objective)(inputs)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
-    return hidden
+    def call(inputs: Any) -> Any:
+        with wide_types(is_wide):
+            return hidden(inputs)
+
+    return call
 
 
 def _with_cpu_kernels(solve: Solve) -> Solve:

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from ..._arrays.control import inside_shard_map, on_one_device
+from ..._base import release
 
 _RELEASE = jax.__version_info__[:2]
 
@@ -18,9 +18,9 @@ FUSES_SCATTERS = _RELEASE >= (0, 12)  # with the loop around them, into a kernel
 
 
 def makes_kernels() -> bool:
-    """Later releases get plain code. So does a user who sends more operations to XLA's libraries."""
+    """Untested releases get plain code. So does a user who sends more operations to XLA's libraries."""
     flags = os.environ.get("XLA_FLAGS", "")
-    if _RELEASE > (0, 12) or any(library in flags for library in ("ynn", "xnn", "onednn")):
+    if not release.is_tested() or any(library in flags for library in ("ynn", "xnn", "onednn")):
         return False
     return on_one_device()  # a kernel cannot hold communication
 
@@ -48,6 +48,8 @@ def never_one_kernel(outputs: Sequence[Array]) -> list[Array]:
 
 def _marked(outputs: Sequence[Array], **marks: str) -> list[Array]:
     """Give XLA attributes of the call or loop that made these."""
+    from jax.experimental.xla_metadata import set_xla_metadata  # here, since a later release may move it
+
     return [set_xla_metadata(outputs[0], **marks), *outputs[1:]]
 
 

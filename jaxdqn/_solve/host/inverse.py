@@ -33,7 +33,7 @@ class HostInverse:
                 value, grad = objective(np.asarray(x), 0)
             return Point(x, jnp.asarray(value), jnp.asarray(grad), x[0], x[0], None)
 
-        with modes.relaxed(on_host=True), jax.disable_jit():
+        with modes.on_host(), jax.disable_jit():
             if differences is not None:
                 differences.central = True
             box, eps = None if objective.box is None else jax.device_put(objective.box), objective.eps

@@ -18,6 +18,7 @@ from ..._inputs import modes
 from ..._inputs.objective import Data, Objective
 from ..._inputs.second_derivatives import is_differentiable, uses
 from ..._inputs.tracing.function import Outputs
+from ..._inputs.tracing.jaxprs import has_refs, wide_types
 from . import partials
 from .minimum import Minimum, Theta, first_order_only
 
@@ -57,11 +58,16 @@ def attach(
 
 @functools.partial(attach.defjvp, symbolic_zeros=True)
 def _rule(objective: Objective, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    if has_refs(objective.traced):  # JAX allows none in a linear solve
+        raise TypeError(
+            "a solve has no derivative if its fun uses a jax.Ref. Read the value first, as in ref[...], and "
+            "pass that in args"
+        )
     x, outputs = attach(objective, *primals)  # so that this rule can be differentiated in turn
     leaves = enumerate(jax.tree.leaves(tangents[2]))
     change = {index: tangent for index, tangent in leaves if not isinstance(tangent, SymbolicZero)}
     data, hints = primals[2:]
-    with modes.relaxed():
+    with modes.relaxed(), wide_types(objective.is_wide):
         size = vec.maximum(abs(x), vec.where(abs(hints.start) > 0, abs(hints.start), 1))
         if hints.box is not None:
             size = extrapolation.size_within(hints.box, x, size, data.mask)
@@ -88,7 +94,10 @@ def _tangents(at: Minimum, smooth: bool, outputs: Outputs, hints: Hints, change:
     if objective.source.gives_gradient:
         way = partials.by_given_gradient if smooth else partials.by_differences_in_theta
     else:
-        reverse_only = uses(jax.make_jaxpr(lambda x: at.value(x, at.theta))(x).jaxpr, "custom_vjp")
+        # JAX would transpose a forward derivative later, when it no longer keeps wide types.
+        reverse_only = objective.is_wide or uses(
+            jax.make_jaxpr(lambda x: at.value(x, at.theta))(x).jaxpr, "custom_vjp"
+        )
         way = partials.by_forward_mode if smooth and not reverse_only else partials.by_reverse_mode
     direct, grad_change = way(at, change)
 
