@@ -23,9 +23,16 @@ def with_slope_of(soft):
     return hard
 
 
-def test_a_rule_that_only_looks_like_one_of_jaxs():
+def with_static_slope_of(soft):
+    hard = jax.custom_jvp(lambda _, x: x, nondiff_argnums=(0,))
+    hard.defjvp(jax.jvp)
+    return functools.partial(hard, soft)
+
+
+@pytest.mark.parametrize("make", [with_slope_of, with_static_slope_of])
+def test_a_rule_that_only_looks_like_one_of_jaxs(make):
     for soft in (jnp.tanh, jnp.sin):
-        close(minimize(with_slope_of(soft), 1.0, **LOOK).jac, jax.grad(soft)(1.0), 1e-6)
+        close(minimize(make(soft), 1.0, **LOOK).jac, jax.grad(soft)(1.0), 1e-6)
 
 
 def with_derivatives(*numbers, make=jax.custom_jvp):

@@ -43,6 +43,7 @@ class Probing(NamedTuple):
     scale: Array  # 1/√|h|
     range: Array
     probed: Array  # the length of the probe that gave those two
+    range_by_slopes: Array  # what the slopes alone showed, if f has disagreed with them ever since. Else NaN
     coupling: Array  # the most that a probe along another axis shows √|h| to be
 
 
@@ -56,6 +57,11 @@ class _Cubic(NamedTuple):
     bends: Array  # the cubic term is beyond rounding
     bend_bound: Array  # on that term, with its rounding
     growth: Array  # δ over the probe before, or NaN
+
+    @property
+    def is_beyond_range(self) -> Array:
+        """Whether the slopes show that the longer probe of the pair went too far."""
+        return self.bends & (self.reach < _LEAST_RANGE * jnp.fmax(1, 1 / self.growth))
 
 
 @functools.partial(jax.jit, static_argnames="eps")
@@ -106,6 +112,7 @@ def _begin(
         scale=zero + jnp.inf,
         range=zero + jnp.inf,
         probed=zero,
+        range_by_slopes=zero + jnp.nan,
         coupling=zero,
     )
 
@@ -169,7 +176,7 @@ def _next_probe(
     misfit, is_pair = abs(rise - fit.linear - 0.5 * fit.secant), jnp.isfinite(fit.growth)
     noise = _MOST_MISFIT * value + min(eps**0.5, _CANCELLATION * eps) * (linear + secant)
     overshot = is_pair & (misfit > noise + fit.bend_bound)
-    too_long = ~finite | overshot | (fit.bends & (fit.reach < _LEAST_RANGE * longer))
+    too_long = ~finite | overshot | fit.is_beyond_range
 
     # Aim at a set share of f. Stay within the range or, if that is unknown, where the slope hardly changes.
     ratio = _RATIO * _first_share(eps) * jnp.fmin(value / linear, jnp.sqrt(value / secant))
@@ -200,11 +207,16 @@ def _after_probe(old: Probing, start: Point, trial: Point, room: Box, budget: Ar
     following = _steps(ratio * abs(step), start, room, eps)
     # Rounding or a bound may allow no other length.
     again &= vec.any_true(on_axis & (abs(following - old.steps) > 0.25 * abs(old.steps)))
-    again &= old.tried + 1 < _MOST_PROBES
+    exhausted = again & (old.tried + 1 >= _MOST_PROBES)
+    again &= ~exhausted
+    # If no probe was short enough, the start is a singularity, as 0 is of a root, and gives no length.
+    singular = on_axis & exhausted & too_long
 
     axis, finite = jnp.where(again, old.axis, _next_axis(room, old.axis)), jnp.isfinite(rise + fit.secant)
     kept, inverse_root = on_axis & finite, fit.quadratic**-0.5
     coupling = jnp.where(again | on_axis, 0, vec.finite_part(abs(changes) * inverse_root))
+    first_doubt = jnp.isnan(old.range_by_slopes) & jnp.isfinite(fit.growth) & ~fit.is_beyond_range
+    by_slopes = jnp.where(first_doubt, abs(step) * fit.reach, old.range_by_slopes)
     return Probing(
         running=(axis < on_axis.size) & (old.nfev + 2 < budget),
         nfev=old.nfev + 1,
@@ -214,8 +226,9 @@ def _after_probe(old: Probing, start: Point, trial: Point, room: Box, budget: Ar
         last_step=jnp.where(again & finite, step, jnp.nan),
         last_change=change,
         steps=jnp.where(on_axis, following, old.steps),
-        scale=jnp.where(kept, abs(step) * inverse_root, old.scale),
-        range=jnp.where(kept, abs(step) * fit.reach, old.range),
+        scale=jnp.where(singular, jnp.inf, jnp.where(kept, abs(step) * inverse_root, old.scale)),
+        range=jnp.where(singular, jnp.inf, jnp.where(kept, abs(step) * fit.reach, old.range)),
         probed=jnp.where(kept, abs(step), old.probed),
+        range_by_slopes=jnp.where(kept, jnp.where(too_long, by_slopes, jnp.nan), old.range_by_slopes),
         coupling=jnp.maximum(old.coupling, coupling),
     )

@@ -47,5 +47,6 @@ def along_axes(oracle: Oracle, point: Point, wanted: Array, budget: Any = 2**30)
     point, eps = point._replace(extra=None), oracle.difference_eps
     least = eps ** (1 / 3) * jnp.where(point.x == 0, 1, abs(point.x))
     probing = probe(oracle, point, wanted, budget, jnp.maximum(first_lengths(point, eps), least))[1]
-    floor = least_length(point.x, oracle.eps)
-    return jnp.where(probing.range > 0, jnp.maximum(probing.range, floor), jnp.inf), probing.nfev
+    # If f disagrees with its slopes over every length, no peak is to blame, but an inexact gradient.
+    found = jnp.where(jnp.isnan(probing.range_by_slopes), probing.range, probing.range_by_slopes)
+    return jnp.where(found > 0, jnp.maximum(found, least_length(point.x, oracle.eps)), jnp.inf), probing.nfev

@@ -5,8 +5,8 @@ trips. The host sets that number to keep each slice short, and updates any progr
 each core works through a share of the problems with a queue of its own.
 """
 
+import contextlib
 import dataclasses
-import functools
 import threading
 import time
 from typing import Any
@@ -28,7 +28,7 @@ from .lanes import Queue, Solves, worst_of
 from .launch import listening, unflatten
 from .memory import check_results_fit
 from .result import Result
-from .task import Task
+from .task import Solved, Task
 from .watch import ProgressBar
 
 _SLICE_SECONDS = 0.2
@@ -44,21 +44,14 @@ def solve(request: Request, callback: Any, lanes: int | None, keep_state: bool) 
     with modes.relaxed(), listening(request, callback) as ((plan, problem, function, _), errors):
         plan, problems = dataclasses.replace(plan, progress=False), jax.device_put(problem)
         devices = {device for leaf in jax.tree.leaves(problems) for device in leaf.devices()}
-        on_cpu, count = (
-            all(device.platform == "cpu" for device in devices),
-            batch.count(problems, in_front=False),
-        )
-        in_threads = on_cpu and len(devices) == 1
-        size = threads.share_size(count, plan.layout.size) if in_threads else count
+        on_cpu = all(device.platform == "cpu" for device in devices)
+        count = batch.count(problems, in_front=False)
+        size = threads.share_size(count, plan.layout.size) if on_cpu and len(devices) == 1 else count
         start = compiled(_start, plan, batch, lanes, keep_state, on_cpu, size, reusable=plan.source.reusable)
-        with modes.relaxed(hides_nan=True):
+        with modes.relaxed(hides_nan=True), contextlib.closing(bar) if bar else contextlib.nullcontext():
             programs, queues = start(problems)
-            try:
-                queues = _work_in_slices(programs, problems, queues, errors, bar)
-            finally:
-                if bar is not None:
-                    bar.close()
-        return unflatten(function.variables, programs.present(problems, queues))
+            queues = _work_in_slices(programs, problems, queues, count, errors, bar)
+        return unflatten(function.variables, programs.present(problems, [queue.results for queue in queues]))
 
 
 def _start(
@@ -70,70 +63,76 @@ def _start(
     size: int,
     problems: ProblemData,
 ) -> tuple["_Programs", list[Queue]]:
-    """Return the programs, and a new queue for each share of `size` problems.
+    """Return the programs, and a new queue for each share of at most `size` problems.
 
     The programs hold no array. So JAX keeps them with this trace, and traces again if they would differ.
     """
     count = batch.count(problems, in_front=False)
-    found: list[_Programs] = []
 
-    def new_queues(local: ProblemData) -> list[Queue]:
-        example = batch.pick(local, 0)
+    def on_device(local: ProblemData) -> tuple[_Programs, list[Queue]]:
+        example, held = batch.pick(local, 0), batch.count(local)
         task = Task(plan, example)
-        share = size if size < count and not task.has_effects else batch.count(local)
-        lane_count = lane_counts(task, example, share, lanes)[0 if on_cpu else 1]
-        firsts = [min(first, batch.count(local) - share) for first in range(0, batch.count(local), share)]
-        found.append(_Programs(task, batch, keep_state, count, share, firsts, lane_count))
-        queue = found[0].solves(local, 0).new_queue(lane_count)
-        check_results_fit(queue.results, -(-count // share) if on_cpu else 1)
-        return [_with_device_axis(queue)] * len(firsts)
+        # The last share may overlap the one before, and the host must not see a problem twice.
+        share = _Share(task, batch, keep_state, held if task.has_effects else min(size, held))
+        lane_count = lane_counts(task, example, share.size, lanes)[0 if on_cpu else 1]
+        queue = share.solves(local, 0).new_queue(lane_count)
+        check_results_fit(queue.results, -(-count // share.size) if on_cpu else 1)
+        # JAX would drop inputs that go unused, and with them the devices that they lie on.
+        queue = queue._replace(taken=lax.optimization_barrier((queue.taken, local))[0])
+        firsts = [np.int32(min(first, held - share.size)) for first in range(0, held, share.size)]
+        return _Programs(share, firsts, lane_count), [_with_device_axis(queue)] * len(firsts)
 
-    queues = batch.on_devices(new_queues, problems)
-    return found[0], queues
+    started: tuple[_Programs, list[Queue]] = batch.on_devices(on_device, problems)
+    return started
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Share:
+    """The steps for `size` problems in a row. A queue's arrays have a first axis over the devices."""
+
+    task: Task
+    batch: Batch
+    keep_state: bool
+    size: int
+
+    def solves(self, local: ProblemData, first: Any) -> Solves:
+        return Solves(
+            self.task, lambda index: self.batch.pick(local, first + index), self.size, self.keep_state
+        )
+
+    def work(self, problems: ProblemData, queue: Queue, first: Array, trips: Array) -> Any:
+        """Run one slice. Return the queue, its count of finished problems, and a progress bar's numbers."""
+
+        def one_slice(inputs: Any) -> tuple[Queue, Array, Array]:
+            local, queue, first, trips = inputs
+            queue = self.solves(local, first).work_through(queue, trips)
+            return queue, queue.finished, jnp.stack(worst_of(queue.runs))
+
+        def on_device(local: ProblemData, queue: Queue) -> Any:
+            inputs = local, _without_device_axis(queue), first, trips
+            return _with_device_axis(sealed(one_slice, self.task.objective)(inputs))
+
+        return self.batch.on_devices(on_device, problems, queue)
+
+    def present(self, problems: ProblemData, shares: list[Solved]) -> Any:
+        """Join what the shares have found into the batch's `Result`."""
+
+        def on_device(local: ProblemData, shares: list[Solved]) -> Result:
+            solved = threads.joined(_without_device_axis(shares), self.batch.count(local))
+            return jax.vmap(self.task.present, in_axes=(self.batch.in_axes(local), 0))(local, solved)
+
+        return self.batch.on_devices(on_device, problems, shares)
 
 
 @jax.tree_util.register_static
 class _Programs:
-    """The compiled steps for every batch of one structure. A queue's first axis is over the devices."""
+    """A share's steps as compiled, and the first problem of each share."""
 
-    def __init__(
-        self,
-        task: Task,
-        batch: Batch,
-        keep_state: bool,
-        count: int,
-        share: int,
-        firsts: list[int],
-        lanes: int,
-    ) -> None:
-        self.count, self.share, self.firsts = count, share, list(map(np.int32, firsts))
-        cost = (np.inf if task.has_effects else task.work_per_trip) * lanes
-        self.first_trips = int(np.clip(_FIRST_SLICE_WORK / cost, 1, _MOST_TRIPS))
-
-        def solves(local: ProblemData, first: Any) -> Solves:
-            return Solves(task, lambda index: batch.pick(local, first + index), share, keep_state)
-
-        def work_locally(first: Array, trips: Array, local: ProblemData, queue: Queue) -> tuple[Queue, Any]:
-            def work(inputs: Any) -> tuple[Queue, Any]:
-                local, first, queue, trips = inputs
-                queue = solves(local, first).work_through(queue, trips)
-                return queue, (queue.finished, jnp.stack(worst_of(queue.runs)))
-
-            return _with_device_axis(
-                sealed(work, task.objective)((local, first, _without_device_axis(queue), trips))
-            )
-
-        def work(problems: ProblemData, queue: Queue, first: Array, trips: Array) -> tuple[Queue, Any]:
-            return batch.on_devices(functools.partial(work_locally, first, trips), problems, queue)
-
-        def present_locally(local: ProblemData, shares: list[Any]) -> Result:
-            solved = threads.joined(_without_device_axis(shares), batch.count(local))
-            return jax.vmap(task.present, in_axes=(batch.in_axes(local), 0))(local, solved)
-
-        def present(problems: ProblemData, queues: list[Queue]) -> Result:
-            return batch.on_devices(present_locally, problems, [queue.results for queue in queues])
-
-        self.solves, self.work, self.present = solves, jax.jit(work, donate_argnums=1), jax.jit(present)
+    def __init__(self, share: _Share, firsts: list[np.int32], lanes: int) -> None:
+        self.size, self.firsts = share.size, firsts
+        self.work, self.present = jax.jit(share.work, donate_argnums=1), jax.jit(share.present)
+        cost = (np.inf if share.task.has_effects else share.task.work_per_trip) * lanes
+        self.first_trips = _FIRST_SLICE_WORK / cost
         self._is_thread_safe: bool | None = None
 
     def compiled_for_threads(self, problems: ProblemData, queue: Queue) -> Any:
@@ -156,25 +155,25 @@ def _work_in_slices(
     programs: _Programs,
     problems: ProblemData,
     queues: list[Queue],
+    count: int,
     errors: list[BaseException],
     bar: ProgressBar | None,
 ) -> list[Queue]:
     """Return the queues once they are empty, or once the callback has put an error in `errors`."""
     in_threads = programs.compiled_for_threads(problems, queues[0]) if len(queues) > 1 else None
     work = in_threads or programs.work
-    finished = [0.0] * len(queues)  # for each queue, the part of its problems
+    finished = np.zeros(len(queues))  # for each queue, the part of its problems
 
     @modes.as_now
     def work_through(number: int, stop: threading.Event) -> Queue:
         queue, trips = queues[number], programs.first_trips
         while finished[number] < 1 and not (errors or stop.is_set()):
-            began = time.monotonic()
-            queue, (counts, worst) = work(problems, queue, programs.firsts[number], np.int32(trips))
-            finished[number] = float(np.mean(np.asarray(counts))) / programs.share
-            growth = min(_SLICE_SECONDS / max(time.monotonic() - began, 1e-6), _MOST_GROWTH)
-            trips = int(np.clip(trips * growth, 1, _MOST_TRIPS))
+            began, trips = time.monotonic(), np.clip(trips, 1, _MOST_TRIPS)
+            queue, counts, worst = work(problems, queue, programs.firsts[number], np.int32(trips))
+            finished[number] = np.asarray(counts).mean() / programs.size
+            trips *= min(_SLICE_SECONDS / max(time.monotonic() - began, 1e-6), _MOST_GROWTH)
             if bar is not None:
-                bar.update(int(np.mean(finished) * programs.count), programs.count, *np.asarray(worst).max(0))
+                bar.update(int(finished.mean() * count), count, *np.asarray(worst).max(0))
         return queue
 
     if in_threads is None:

@@ -46,6 +46,11 @@ class Oracle:
     def difference_eps(self) -> float:
         return max(self.eps, self.gradient_eps)
 
+    @property
+    def coarse_eps(self) -> float | None:
+        """The relative precision of the gradient, if differences or rounded products make it coarse."""
+        return max(self.product_eps, self.gradient_eps) or None
+
     def repeat(self, step: Callable[[Loop], Loop], state: Loop) -> Loop:
         """Apply `step` while `state.running`."""
         if self.on_host:

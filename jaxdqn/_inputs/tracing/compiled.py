@@ -12,15 +12,22 @@ _KEPT = 64
 def compiled(solve: Callable[..., Any], *settings: Hashable, reusable: bool = True) -> Callable[..., Any]:
     """Return `solve(*settings, ...)` jitted.
 
-    The settings are passed with each call. So if JAX must trace again, it uses this call's custom
-    derivatives, and not those of an earlier objective that was equal at the time.
+    A kept one is given this call's settings, which equal its own. So if JAX must trace again, it meets this
+    objective's custom derivatives, and not those of an earlier one, which may have changed since.
     """
-    return functools.partial((_kept if reusable else _jitted)(solve, *settings), *settings)
+    jitted, latest = (_kept if reusable else _jitted)(solve, *settings)
+    latest[:] = settings
+    return jitted
 
 
-def _jitted(solve: Callable[..., Any], *settings: Hashable) -> Callable[..., Any]:
-    # JAX keeps programs for as long as the function lives, so each gets a function of its own.
-    return jax.jit(functools.partial(solve), static_argnums=range(len(settings)))
+def _jitted(solve: Callable[..., Any], *settings: Hashable) -> tuple[Callable[..., Any], list[Hashable]]:
+    latest = list(settings)
+
+    def run(*inputs: Any) -> Any:
+        return solve(*latest, *inputs)
+
+    run.__name__ = solve.__name__
+    return jax.jit(run), latest
 
 
 _kept = functools.lru_cache(maxsize=_KEPT)(_jitted)

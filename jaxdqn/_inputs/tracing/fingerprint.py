@@ -26,7 +26,7 @@ from ..._base.validation import is_staging, is_traced
 from ..static_tree import Static
 from .callbacks import Callback
 from .jaxprs import bind, is_jaxpr
-from .operations import Rule, is_jax_code, rule_of
+from .operations import Rule, fixed_rule_of, is_jax_code, rule_of
 
 SOLVE_ORDER = 2  # a solve takes the gradient and the Hessian
 ANY_ORDER = math.inf
@@ -35,7 +35,6 @@ _PLAIN = {int, bool, str, type(None)}
 _CALLS_HOST = ("pure_callback", "io_callback", "debug_callback")
 # These change no value, or only repeat what the operation's jaxpr says.
 _IDLE_PARAMS = {"jit": "name", "reduce": "computation", "remat2": "policy"}
-_ACTIVATIONS: tuple[Any, ...] = (jax.nn.relu, jax.nn.relu6)  # their rules cannot change, and come up often
 
 _known: dict[float, Any] = collections.defaultdict(weakref.WeakKeyDictionary)  # by order, then by jaxpr
 
@@ -160,28 +159,14 @@ def _of_rule(equation: Any, rule: Rule, order: float) -> Hashable:
     # The last order is the Hessian's, which takes differences where it would meet a `custom_vjp`.
     if order < (1 if rule.forward else 2):
         return None
-    given = _forward_rule(equation) if rule.forward else None
-    if any(given is activation.jvp for activation in _ACTIVATIONS):
-        return given
+    if rule.forward and (fixed := fixed_rule_of(equation)):  # tracing it would take milliseconds
+        return fixed
     if rule.needs_context:
         raise RuleNeedsContextError
     inputs = [atom.aval for atom in equation.invars]
     moves = [index >= equation.params["num_consts"] for index in range(len(inputs))]
     function = functools.partial(bind, equation)
     return of_derivative(function, inputs, moves, order, rule.forward, not is_jax_code(rule.body))
-
-
-def _forward_rule(equation: Any) -> Any:
-    """Return the function that was given to `defjvp`, or None if JAX has wrapped it in some other way."""
-    try:
-        thunk = _closed_over(equation.params["jvp_jaxpr_fun"].f, "fn")
-        return _closed_over(thunk, "jvp").f
-    except (AttributeError, KeyError, TypeError, ValueError):
-        return None
-
-
-def _closed_over(function: Any, name: str) -> Any:
-    return function.__closure__[function.__code__.co_freevars.index(name)].cell_contents
 
 
 def of_derivative(

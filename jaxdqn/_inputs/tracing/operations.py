@@ -3,6 +3,7 @@
 import itertools
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,6 +31,26 @@ def rule_of(equation: Any) -> Rule | None:
     if name == "call_hi_primitive" and (kind := type(params["_prim"]).__name__) in _NEWER_FORWARD:
         return Rule(params["_prim"].traced.jaxpr, _NEWER_FORWARD[kind], True)
     return None
+
+
+def fixed_rule_of(equation: Any) -> Callable[..., Any] | None:
+    """Return the function that was given to `defjvp`, if it is one of JAX's own that cannot change.
+
+    It must get no static arguments, and close over nothing unless it is the rule of `relu` or `relu6`.
+    """
+    try:
+        rule = _closed_over(_closed_over(equation.params["jvp_jaxpr_fun"].f, "fn"), "jvp")
+        function, transforms = rule.f, len(rule.transforms)
+        is_jaxs = function.__closure__ is None and function.__globals__["__name__"].startswith("jax.")
+    except (AttributeError, KeyError, TypeError, ValueError):  # JAX has wrapped it in some other way
+        return None
+    activations: tuple[Any, ...] = jax.nn.relu, jax.nn.relu6
+    is_fixed = is_jaxs or any(function is activation.jvp for activation in activations)
+    return function if is_fixed and transforms == 1 else None  # the one transform flattens its arguments
+
+
+def _closed_over(function: Any, name: str) -> Any:
+    return function.__closure__[function.__code__.co_freevars.index(name)].cell_contents
 
 
 def is_jax_code(closed: Any) -> bool:

@@ -81,12 +81,14 @@ def _of_lowered(function: Any, types: Any, order: float) -> Hashable:
     if any(isinstance(each, np.ndarray) for each in traced.jaxpr.consts):
         raise RuleHoldsArrayError
     equations = list(nested(traced.jaxpr.eqns))
+    if any(equation.primitive.name == "custom_lin" for equation in equations):
+        return None  # forward mode through a `custom_vjp`, which fails only when it is lowered
     if order > SOLVE_ORDER or traced.jaxpr.consts or not all(map(_shows_in_text, equations)):
         return object()
     try:
         digest = hashlib.blake2b(traced.lower().as_text().encode())
-    except Exception as error:  # as for forward mode through a `custom_vjp`
-        return None if isinstance(error, TypeError) else object()
+    except Exception:  # as within a `shard_map`, which is lowered only as a whole
+        return object()
     for equation in equations:  # JAX may pass these arrays to the program, and leave them out of its text
         for atom in equation.invars:
             if isinstance(atom, Literal) and np.ndim(atom.val):

@@ -37,7 +37,7 @@ def check(oracle: Oracle, request: CheckRequest) -> CheckResult:
         0 if exact else hessian.products,
         exact,
         oracle.is_autodiff,
-        product_eps=oracle.product_eps or None,
+        coarse_eps=oracle.coarse_eps,
     )
     return conclude(setting, run_trials(oracle, setting, measured), measured, oracle.eps)
 
@@ -97,6 +97,7 @@ def _cause(setting: Setting, trials: Trials, eps: float) -> Array:
     rounding = eps * abs(point.x)
     # A variable that has run off along an asymptote is large too, but f does not feel its rounding.
     felt = rounding > _COARSE**2 * hessian.scale * abs(point.value) ** 0.5
+    felt &= (point.value != 0) | hessian.definite
     rules = [
         (trials.at_pole, Cause.POLE),
         (vec.any_true(felt & (rounding > _COARSE * setting.size)), Cause.OFFSET),
@@ -125,15 +126,16 @@ def conclude(
         (~measured | (trials.stage != DONE), Pause.SETTLED),
         (stuck & ~trials.verified & trials.is_stationary(hessian, eps) & ~noisy, Pause.FLAT),
     ]
-    # The rounded products may reach only some variables, so they excuse only a solve that can gain no more.
-    if setting.product_eps is not None:
-        ends.append((exhausted & ~advancing & trials.is_within_product_rounding(setting), Pause.FLAT))
+    # Coarse rounding may reach only some variables, so it excuses only a solve that can gain no more.
+    if setting.coarse_eps is not None:
+        ends.append((exhausted & ~advancing & ~noisy & trials.is_within_coarse_rounding(setting), Pause.FLAT))
     pause = first_of(ends, jnp.int32(Pause.NONE))
     if may_end is not None:
         pause = jnp.where(may_end | (pause == Pause.SETTLED), pause, Pause.NONE)
     cause = _cause(setting, trials, eps)
-    if setting.product_eps is not None:
-        cause = jnp.where((pause == Pause.FLAT) & (cause == int(Cause.NONE)), int(Cause.NOISE), cause)
+    if setting.coarse_eps is not None:  # if JAX's own gradient is coarse, rounded products may look flat
+        hidden = (pause == Pause.FLAT) & (cause == int(Cause.NONE)) & setting.is_autodiff
+        cause = jnp.where(hidden, int(Cause.NOISE), cause)
     outgained = gained & old.outgained(before, after, n)
     units = hessian.scale * jnp.maximum(abs(after) ** 0.5, 1 / vec.max_abs(hessian.scale / setting.size))
     return CheckResult(

@@ -45,7 +45,7 @@ def check_in_box(oracle: Oracle, request: CheckRequest, region: Region) -> Check
     setting = _setting(
         request, face, found, size, products * oracle.cost, oracle.cost == 0, oracle.is_autodiff
     )
-    setting = setting._replace(product_eps=oracle.product_eps or None)
+    setting = setting._replace(coarse_eps=oracle.coarse_eps)
     trials = run_trials(face.oracle(oracle), setting, found.measured)
     return _conclude(setting, trials, found, request, region, products, oracle.eps, oracle.cost)
 

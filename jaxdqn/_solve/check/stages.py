@@ -68,7 +68,7 @@ class Setting(NamedTuple):
     exact: Array | bool  # whether H is JAX's, and not from differences
     is_autodiff: Array | bool  # whether the gradient is JAX's too
     face: OnFace | None = None
-    product_eps: float | None = None  # None unless the objective's matrix products are rounded
+    coarse_eps: float | None = None  # the oracle's
 
     @property
     def has_noisy_hessian(self) -> Array | bool:
@@ -123,11 +123,11 @@ class Trials(NamedTuple):
         tolerance = self._replace(noise=jnp.minimum(self.noise, slight / MARGIN)).tolerance(eps)
         return hessian.resolved_gain(self.point.grad, eps) <= tolerance
 
-    def is_within_product_rounding(self, setting: Setting) -> Array:
-        """Whether rounding the operands of f's products, as the user chose to, explains what gain is left."""
-        assert setting.product_eps is not None
-        rounding = MARGIN * setting.product_eps**2 * (self.magnitude**2 + abs(self.point.value))
-        slight = setting.product_eps * (abs(setting.request.first_value) + abs(self.point.value))
+    def is_within_coarse_rounding(self, setting: Setting) -> Array:
+        """Whether the gain that is left is no more than a gradient of that precision would promise."""
+        assert setting.coarse_eps is not None
+        rounding = MARGIN * setting.coarse_eps**2 * (self.magnitude**2 + abs(self.point.value))
+        slight = setting.coarse_eps * (abs(setting.request.first_value) + abs(self.point.value))
         return setting.hessian.finite & (self.decrement <= jnp.minimum(rounding, slight))
 
     def is_lost_in_noise(self, setting: Setting, eps: float) -> Array:
