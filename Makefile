@@ -20,9 +20,9 @@ test: $(TEST)/ready
 	$(PYTEST) -m quick
 
 test-slow: $(TEST)/ready
-	$(PYTEST) -m "not quick"
+	$(PYTEST) -m "not quick" --ignore tests/test_random_programs.py
 
-# The other tiers turn XLA's optimisations off to save time. These tests also run on the code that users get.
+# The other tiers turn XLA's optimisations off to save time. These tests run on the code that users get.
 test-optimised: $(TEST)/ready
 	XLA_FLAGS= $(PYTEST) tests/test_codegen.py tests/test_random_programs.py
 

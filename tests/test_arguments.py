@@ -79,6 +79,7 @@ def test_large_integers_are_never_wrapped(call, named):
         call()
 
 
+@pytest.mark.slow
 def test_large_integers_in_x0_budgets_and_a_table_that_keeps_them_from_jax():
     close(value_seen(lambda t: jnp.sum((t - t[0]).to_numpy()), pd.Series(STAMPS)), 3, 0)
     for x0 in (STAMPS, STAMPS.tolist()):
@@ -141,6 +142,7 @@ def test_what_jax_cannot_trace_gets_our_error(fun, args, way_out):
         assert caught.value.__cause__ is not None
 
 
+@pytest.mark.slow
 def test_the_ways_out_work_and_other_errors_pass_through():
     from jax.experimental.sparse import BCOO
 

@@ -78,6 +78,7 @@ def test_in_axes_aux_and_history_under_jit(lanes):
     np.testing.assert_array_equal(res.history.fun[np.arange(11), res.nit], res.fun)
 
 
+@pytest.mark.slow
 def test_a_batch_resumes():
     def solve(x0, maxiter, state=None):
         return minimize_batch(rosenbrock, x0, gtol=0, maxiter=maxiter, state=state, keep_state=True, lanes=4)
@@ -134,7 +135,7 @@ def test_multistart_takes_the_best_finite_result():
     assert multistart(wells, starts * jnp.nan, (0.3,)).status == Status.NONFINITE_START
 
 
-@pytest.mark.slow(unless="^bfgs")
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_padding_changes_neither_the_answer_nor_the_test(method):
     def fun(x, mask):

@@ -14,7 +14,7 @@ from support import rosenbrock, watched
 import jaxdqn
 from jaxdqn import Status
 
-pytestmark = pytest.mark.slow(unless="bfgs-float32|diagonal_lbfgs")
+pytestmark = pytest.mark.slow(unless="^bfgs-float32|diagonal_lbfgs")
 
 INF, RNG = np.inf, np.random.default_rng(16)
 INCOME = RNG.uniform(1e5, 1.2e5, 200).astype("float32")

@@ -50,6 +50,7 @@ def test_against_nnls_and_lsq_linear(n, method, dtype, tolerance):
                 np.testing.assert_array_equal(res.active, sides)
 
 
+@pytest.mark.slow
 def test_variables_do_not_zigzag_on_and_off_their_bounds_in_a_narrow_valley():
     rng = np.random.default_rng(0)
     for _ in range(30):

@@ -65,6 +65,7 @@ def test_a_tuple_of_two_numbers_takes_sides_that_cannot_be_pairs():
         minimize(distance, (2, 0), (0.0,), bounds=((0, None), (0, None)))
 
 
+@pytest.mark.slow
 def test_other_lengths_cannot_be_misread():
     pairs, sides = [(0, 1), (None, 2), (3, 3)], [[0, -INF, 3], [1, 2, 3]]
     for bounds in (pairs, tuple(pairs), list(map(list, pairs)), np.array(pairs), np.array(sides).T, sides):

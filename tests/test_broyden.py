@@ -68,6 +68,7 @@ def test_any_step_keeps_the_matrix_definite_and_meets_the_secant_equation():
         close(inverse_of(state) @ y, s, 1e-9)
 
 
+@pytest.mark.slow
 def test_the_first_steps_are_those_of_bfgs():
     def path(method):
         return minimize(

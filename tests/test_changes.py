@@ -89,6 +89,7 @@ def test_whatever_changed_between_two_calls_is_seen(front):
         close(FRONT_ENDS[front](fun, (box, given)), 0.5 + count, 2e-3)
 
 
+@pytest.mark.slow
 def test_a_change_in_jac_hess_or_the_operations_is_seen():
     state = {"centre": 1.0, "curvature": 2.0, "transform": jnp.cosh}
     for centre, curvature in [(1.0, 2.0), (3.0, 2.0), (3.0, 2.5)]:

@@ -99,7 +99,7 @@ def test_the_check_needs_memory_in_proportion_to_n():
     assert vectors() < 3 * vectors(gtol=1e-6) < 100
 
 
-@pytest.mark.slow(unless="float32")
+@pytest.mark.slow
 def test_a_network_and_a_softmax_with_no_penalty_are_flat_successes(dtype):
     rng = np.random.default_rng(0)
     inputs, features = np.linspace(-1, 1, 8)[:, None], rng.normal(size=(100, 7))
@@ -190,7 +190,7 @@ def _(primals, tangents):
     raise NotImplementedError
 
 
-@pytest.mark.slow(unless="surrogate|reverse")
+@pytest.mark.slow(unless="with_reverse_rule_only-None")
 @pytest.mark.parametrize(
     ("fun", "jac"),
     [(on_the_host, True), (with_reverse_rule_only, None), (with_a_surrogate, None), (with_no_rule, True)],
@@ -207,6 +207,7 @@ def test_a_gradient_that_jax_cannot_differentiate_still_gets_the_check(fun, jac)
     close(abs(res.x), np.ones(res.x.shape), 1e-5)
 
 
+@pytest.mark.slow
 def test_jaxs_own_uses_of_stop_gradient_keep_exact_products():
     def fun(x, target):
         solved = jnp.linalg.solve(jnp.eye(2) + jnp.outer(x, x), jax.lax.stop_gradient(target))
@@ -217,6 +218,7 @@ def test_jaxs_own_uses_of_stop_gradient_keep_exact_products():
     assert res.isolated and res.nhev > 0
 
 
+@pytest.mark.slow
 def test_masked_entries_are_not_flat_and_a_modulus_has_its_curvature():
     def fun(z):
         return jnp.sum(abs(z[:2] - (1 + 2j)) ** 2)

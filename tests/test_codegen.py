@@ -113,6 +113,7 @@ def test_a_kernel_whose_work_xla_would_give_to_threads(name):
     assert_alike(jax.jit(sealed(lambda inputs: function(*inputs)))(inputs), function(*inputs), 1e-11)
 
 
+@pytest.mark.slow(unless="^5")
 @pytest.mark.parametrize("n", [5, 40])
 def test_lanes_last_is_vmap(n):
     inputs = drawn(n, "float64", lanes=(4,))

@@ -141,7 +141,7 @@ def test_multistart_differentiates_past_a_failed_start():
     close(jax.grad(best)(2.0), -1 / 4, 1e-9)
 
 
-@pytest.mark.slow(unless="^3")
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [3, 70])
 def test_a_singular_hessian_gives_nan_for_x_but_not_for_f(n):
     def solve(t):

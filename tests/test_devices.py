@@ -89,7 +89,7 @@ def test_lowers_for_accelerators_with_no_callback_and_no_float64(name):
     )
 
 
-@pytest.mark.slow(unless="aadqn")
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bfgs", "aadqn"])
 def test_a_float32_solve_has_no_float64_under_x64(method):
     assert "f64[" not in jax.jit(SOLVES[method]).lower(jnp.zeros(30, "float32")).compile().as_text()

@@ -72,7 +72,7 @@ def test_demo():
     assert dense < 0.1 * limited
 
 
-@pytest.mark.slow(unless="README|training")
+@pytest.mark.slow(unless="README")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_in_the_docs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

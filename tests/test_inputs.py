@@ -17,7 +17,7 @@ def total(tree, centre=2):
     return sum(jnp.sum(abs(leaf - centre) ** 2) for leaf in jax.tree.leaves(tree))
 
 
-@pytest.mark.slow(unless="bfgs")
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_odd_and_mixed_leaves(method):
     target = jnp.array([1 + 2j, -3j])
@@ -51,7 +51,7 @@ def test_odd_and_mixed_leaves(method):
     np.testing.assert_array_equal(res.aux, res.x["f64"])
 
 
-@pytest.mark.slow(unless="^bfgs|auto")
+@pytest.mark.slow(unless="^bfgs")
 @pytest.mark.parametrize(
     ("method", "short"), [*((method, "bfloat16") for method in METHODS), ("auto", "float16")]
 )
@@ -62,6 +62,7 @@ def test_short_types(method, short):
     assert {leaf.dtype.name for leaf in res.state.values()} == {"float32", "int32", "bool"}
 
 
+@pytest.mark.slow
 def test_float32_start_under_x64():
     res = minimize(lambda x: bowl(x, np.full(3, 0.3)), jnp.zeros(3, "float32"))
     assert res.success and res.x.dtype == "float32" and res.fun.dtype == "float64"
@@ -82,6 +83,7 @@ def test_a_list_of_numbers_is_a_vector_under_jit_but_a_list_of_arrays_is_a_pytre
     assert isinstance(minimize(total, [jnp.zeros(2), jnp.zeros(2)], gtol=1).x, list)
 
 
+@pytest.mark.slow
 def test_equinox_module():
     model = eqx.nn.MLP(1, 1, 4, 1, activation=jnp.tanh, key=jax.random.key(0))
     inputs = jnp.linspace(-1, 1, 8)[:, None]
@@ -141,6 +143,7 @@ def test_new_values_do_not_compile_again(method):
     assert not compiled
 
 
+@pytest.mark.slow
 def test_a_closed_over_tracer_is_not_kept():
     with jax.checking_leaks():
         close(jax.jit(lambda c: minimize(lambda x: bowl(x, c), 0.0).x)(3.0), 3, 1e-10)
@@ -245,6 +248,7 @@ def test_gtol_is_literal_in_each_norm(norm):
     assert res.history.grad_norm[res.nit] <= 1e-3 < res.history.grad_norm[: res.nit].min()
 
 
+@pytest.mark.slow
 def test_nfev_counts_every_call():
     calls = []
 

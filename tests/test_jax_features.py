@@ -47,7 +47,7 @@ def distance(x, centre):
     return jnp.sum(jnp.cosh(x - centre) - 1)
 
 
-@pytest.mark.slow(unless="minimize")
+@pytest.mark.slow(unless="gtol")
 @each_front_end
 def test_a_mutable_array_is_read_as_it_is_now(front):
     centre, calls = jax.new_ref(jnp.zeros(3)), jax.new_ref(0)
@@ -80,6 +80,7 @@ def test_a_mutable_array_in_args_stays_as_it_was():
     close([x, centre[...]], [[1, 2], [0, 2]], 1e-4)
 
 
+@pytest.mark.slow
 def test_a_mutable_array_that_the_objective_makes():
     def fun(x):
         total = jax.new_ref(0.0)
@@ -114,7 +115,7 @@ def explicitly_wide(x):
     return jnp.sum(jnp.cosh(wide) - 1)
 
 
-@pytest.mark.slow(unless="minimize")
+@pytest.mark.slow(unless="gtol")
 @each_front_end
 def test_a_wider_type_inside_the_objective(front):
     close(FRONT_ENDS[front](lambda x: in_float64(x, True)), [1, 1], 2e-3)
@@ -158,8 +159,8 @@ def test_explicit_wide_types(front):
         close(FRONT_ENDS[front](explicitly_wide), [1, 1], 2e-3)
 
 
+@pytest.mark.slow(unless="gtol")
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="this JAX lacks the option")
-@pytest.mark.slow(unless="minimize|gtol")
 @each_front_end
 def test_a_rule_with_generic_batching(front):
     centre = {"rule": 2.0}
@@ -181,7 +182,7 @@ def test_a_rule_with_generic_batching(front):
 GUARDS = [f"jax_transfer_guard_{way}" for way in ("host_to_device", "device_to_device", "device_to_host")]
 
 
-@pytest.mark.slow(unless="minimize|threads")
+@pytest.mark.slow(unless="minimize")
 @pytest.mark.parametrize("name", ["minimize", "threads", "multistart", "errors", "optax"])
 def test_debugging_modes_that_are_set_globally(name, monkeypatch):
     """Threads see these settings, and not the contexts in which the solver relaxes them."""

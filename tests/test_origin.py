@@ -91,7 +91,7 @@ def test_a_spectral_line_in_an_optax_loop(name, dtype):
     assert_is_the_line(jax.lax.scan(step, (start, optimiser.init(start)), length=60)[0][0])
 
 
-@pytest.mark.slow(unless="False-False")
+@pytest.mark.slow
 @pytest.mark.parametrize("bounded", [False, True])
 @pytest.mark.parametrize("has_jac", [False, True])
 def test_transits_and_lines_through_scipy(has_jac, bounded):

@@ -1,6 +1,7 @@
 """A compiled solve is reused only for an objective that is the same in all that the solve can reach."""
 
 import functools
+import gc
 import importlib.util
 
 import equinox as eqx
@@ -11,6 +12,8 @@ import pytest
 from support import close, compilations
 
 from jaxdqn import minimize, minimize_batch, uncertainty
+from jaxdqn._inputs.objective import Objective
+from jaxdqn._inputs.tracing import compiled as kept_solves
 
 pytestmark = pytest.mark.usefixtures("float32", "either_path")
 LOOK = {"gtol": 0, "maxiter": 0}  # evaluate x0, and stop
@@ -77,6 +80,20 @@ def test_tracing_again_for_new_types_uses_the_present_objective():
     assert minimize(with_slope({"slope": 2.0}), 1.0, xtol=0.0, **LOOK).jac == 2
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("solve", [minimize, minimize_batch])
+def test_a_solve_that_is_no_longer_kept_is_freed(solve):
+    def objectives():
+        kept_solves._kept.cache_clear()
+        gc.collect()
+        return sum(type(each) is Objective for each in gc.get_objects())
+
+    before = objectives()
+    solve(lambda x: jnp.sum(x**4), np.ones((2, 2)), **LOOK)
+    assert objectives() <= before
+
+
+@pytest.mark.slow
 def test_a_rule_for_vmap():
     settings = {}
     centre = jax.custom_batching.custom_vmap(lambda data: data)

@@ -80,7 +80,7 @@ def test_softmax_on_raw_data(name):
     close(float(single.fun), res.fun, 1e-5)
 
 
-@pytest.mark.slow(unless="float32-auto")
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "aadqn"])
 def test_logistic_regression_matches_scikit_learn(method, dtype):
     features, labels = load_breast_cancer(return_X_y=True)

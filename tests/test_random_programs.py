@@ -96,7 +96,7 @@ def random_objective(seed):
     return fun, int(rng.choice([3, 4, 7, 13, 40, 300]))
 
 
-@pytest.mark.slow(unless="^[012]$")
+@pytest.mark.slow(unless="^1$")
 @pytest.mark.parametrize("seed", range(SEEDS))
 def test_a_solve_evaluates_what_plain_jax_does(seed):
     fun, n = random_objective(seed)

@@ -29,7 +29,7 @@ def singular_at_zero(x):
     return rosenbrock(x) + jnp.sum(x[2:] * jnp.log(x[2:]))
 
 
-@pytest.mark.slow(unless="README|migrating|training")
+@pytest.mark.slow(unless="README")
 @pytest.mark.parametrize("page", MANUAL)
 def test_the_first_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -34,7 +34,7 @@ def test_numpy_objectives_in_float64_whatever_the_setting(jac, tolerance, dtype)
     assert jax.config.jax_enable_x64 == (dtype == "float64")
 
 
-@pytest.mark.slow(unless="lbfgs")
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_and_its_failures(method):
     def run(fun, jac, x0=(0.5, 0.5)):
@@ -141,6 +141,7 @@ def test_what_cannot_be_honoured_is_refused(options, named):
         solve(**options)
 
 
+@pytest.mark.slow
 def test_the_options_of_lbfgsb():
     options = {"maxcor": 2, "maxls": 20, "ftol": 0, "gtol": 1e-9, "maxfun": 15000, "iprint": -1, "disp": None}
     res = solve(jac=so.rosen_der, bounds=[(None, None)] * 3, options=options)
@@ -173,6 +174,7 @@ def test_a_column_for_the_gradient_and_a_negative_norm():
     assert res.success and abs(res.jac).min() <= 0.1 < abs(res.jac).max()
 
 
+@pytest.mark.slow
 def test_the_steps_of_differences_and_their_workers():
     def first_steps(**options):
         batches = []
@@ -191,6 +193,7 @@ def test_the_steps_of_differences_and_their_workers():
     close(pooled.hess_inv.todense(), np.linalg.inv(so.rosen_hess(plain.x)), 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tol", [None, 1e-3, 1e-8])
 def test_differences_on_an_offset(tol):
     for offset in (1e6, 1e9, -1e12, 1e15):

@@ -121,6 +121,7 @@ def test_a_state_that_does_not_fit_is_refused():
             minimize(bowl, x0, method=method, state=given)
 
 
+@pytest.mark.slow
 def test_an_optax_state_holds_no_search_between_updates():
     """So it may go on with another rule that keeps the same arrays."""
     wolfe, goldstein = (transforms.diagonal_lbfgs(linesearch=rule) for rule in (ls.Wolfe(), ls.Goldstein()))

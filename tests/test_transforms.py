@@ -208,6 +208,7 @@ def test_the_arguments_of_optax_lbfgs(method, case):
     assert loss(params) < 1e-10
 
 
+@pytest.mark.slow
 def test_without_a_search_the_steps_are_those_of_optax():
     """In one variable both methods take the secant step. Neither needs the loss."""
 

@@ -203,6 +203,7 @@ def gaussian_process(p, t, y, jitter):
     return 0.5 * y @ jax.scipy.linalg.cho_solve((factor, True), y) + jnp.sum(jnp.log(jnp.diag(factor)))
 
 
+@pytest.mark.slow
 def test_rounding_noise_is_not_taken_for_flatness(float32):
     """In float64 the first minimum is −104.6, where float32 stops near −70. The last problem is easy."""
     t, rng = np.linspace(0, 5, 25), np.random.default_rng(0)

@@ -131,6 +131,7 @@ def test_no_minimum_has_no_errors(errors_of, name):
     assert "not a minimum" in repr(found) and NOT_MINIMA[name][2] in repr(found)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_every_case_in_one_batch():
     x = np.array([case[1] for case in ALL.values()], "float32")
@@ -155,6 +156,7 @@ def test_against_statsmodels(name, dtype):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_intervals_cover_the_truth():
     def chi_square(p, observed):

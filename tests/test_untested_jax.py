@@ -109,7 +109,7 @@ JOBS = {
 }
 
 
-@pytest.mark.slow(unless="^(minimize|batch)")
+@pytest.mark.slow(unless="^batch")
 @pytest.mark.parametrize("job", JOBS)
 def test_the_main_jobs(job):
     with calls_into_the_insides() as found:

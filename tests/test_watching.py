@@ -42,6 +42,7 @@ def test_a_callback_can_stop_the_solve(callback):
     assert (res.status, res.nit, res.success) == (Status.CALLBACK, 3, False)
 
 
+@pytest.mark.slow
 def test_a_callback_stops_each_problem_of_a_batch_on_its_own():
     def enough(res):
         return res.fun < 1e-2

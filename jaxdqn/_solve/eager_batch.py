@@ -9,6 +9,7 @@ import contextlib
 import dataclasses
 import threading
 import time
+import weakref
 from typing import Any
 
 import jax
@@ -50,6 +51,7 @@ def solve(request: Request, callback: Any, lanes: int | None, keep_state: bool) 
         start = compiled(_start, plan, batch, lanes, keep_state, on_cpu, size, reusable=plan.source.reusable)
         with modes.relaxed(hides_nan=True), contextlib.closing(bar) if bar else contextlib.nullcontext():
             programs, queues = start(problems)
+            programs.free_with(start)
             queues = _work_in_slices(programs, problems, queues, count, errors, bar)
         return unflatten(function.variables, programs.present(problems, [queue.results for queue in queues]))
 
@@ -134,6 +136,12 @@ class _Programs:
         cost = (np.inf if share.task.has_effects else share.task.work_per_trip) * lanes
         self.first_trips = _FIRST_SLICE_WORK / cost
         self._is_thread_safe: bool | None = None
+        self._finalizer: Any = None
+
+    def free_with(self, owner: Any) -> None:
+        """Let go of the programs when the owner is freed. JAX's caches may hold this object far longer."""
+        if self._finalizer is None:
+            self._finalizer = weakref.finalize(owner, vars(self).clear)
 
     def compiled_for_threads(self, problems: ProblemData, queue: Queue) -> Any:
         """Compile `work` in this thread, which has the user's settings. Return None if it is not safe."""
