@@ -111,7 +111,8 @@ def in_float64(x, narrows):
 
 
 def explicitly_wide(x):
-    wide = x.astype("float64") + jnp.array(1e9, "float64") - jnp.array([1e9 + 1] * 2, "float64")
+    large = jnp.array([1e9, 1e9], "float64")
+    wide = x.astype("float64") + large - (large + 1)
     return jnp.sum(jnp.cosh(wide) - 1)
 
 

@@ -21,7 +21,7 @@ from .layout import Layout
 from .second_derivatives import calls_host, has_users_rules, hides_curvature
 from .tracing.constants import Constants
 from .tracing.function import Outputs, Source, with_gradient
-from .tracing.jaxprs import is_ever_wide, nested, wide_types
+from .tracing.jaxprs import has_refs, is_ever_wide, nested, wide_types
 from .tracing.precision import product_eps
 from .tracing.zero_data import has_singular_operation, with_finite_derivatives
 
@@ -102,10 +102,12 @@ class Objective:
         return self.traced is None or bool(self.traced.effects)
 
     @property
-    def uses_axis_name(self) -> bool:
-        """Whether f uses the name of a `vmap` axis."""
-        effects = () if self.traced is None else self.traced.effects
-        return any(type(effect).__name__ == "NamedAxisEffect" for effect in effects)
+    def allows_custom_vmap(self) -> bool:
+        """Whether f uses neither the name of a `vmap` axis nor a mutable array, which JAX refuses in one."""
+        if self.traced is None:
+            return True
+        uses_axis_name = any(type(effect).__name__ == "NamedAxisEffect" for effect in self.traced.effects)
+        return not (uses_axis_name or has_refs(self.traced))
 
     def show_to_checkify(self, data: Data, start: Vector, end: Vector) -> None:
         """`checkify` cannot see into the solve, so evaluate outside it. Otherwise this code is dropped."""

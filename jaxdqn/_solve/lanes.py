@@ -170,7 +170,7 @@ class Solves:
         return queue, _TRIPS_PER_REFILL
 
     def _in_one_lane(self, queue: Queue, trips: Array | None) -> tuple[Queue, Array]:
-        """One lane keeps its branches, which `vmap` would turn into selects. It runs a problem to its end."""
+        """Run a problem until it or the trips end. One lane keeps the branches that `vmap` would lose."""
         index, start = queue.problem, self.begin(queue.problem)
         if trips is not None:  # the last call may have left a problem half solved
             start = select(queue.vacant, start, queue.runs)

@@ -68,7 +68,7 @@ class Setting(NamedTuple):
     exact: Array | bool  # whether H is JAX's, and not from differences
     is_autodiff: Array | bool  # whether the gradient is JAX's too
     face: OnFace | None = None
-    coarse_eps: float | None = None  # the oracle's
+    coarse_eps: float | None = None  # the gradient's precision, if differences or rounded products limit it
 
     @property
     def has_noisy_hessian(self) -> Array | bool:

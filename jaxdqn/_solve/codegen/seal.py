@@ -21,7 +21,7 @@ def sealed(solve: Solve, objective: Objective | None = None, rule: Callable[...,
     Under `vmap`, `rule(count, batched, inputs)` stands in for it, where `batched` has a flag for each input.
     """
     is_wide = objective is not None and objective.is_wide
-    if modes.jit_is_disabled() or (objective is not None and objective.uses_axis_name):
+    if modes.jit_is_disabled() or (objective is not None and not objective.allows_custom_vmap):
         return solve
     hidden = jax.custom_batching.custom_vmap(solve if is_wide else _with_cpu_kernels(solve))
 
