@@ -5,6 +5,7 @@ import signal
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import diffrax
 import jax
@@ -14,7 +15,7 @@ import pytest
 from support import close, compilations, rosenbrock
 
 from jaxdqn import minimize, minimize_batch, minimize_scalar, multistart
-from jaxdqn._solve import eager_batch
+from jaxdqn._solve import ctrl_c, eager_batch
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -71,6 +72,19 @@ LONG = {
 @pytest.mark.parametrize("name", LONG)
 def test_ctrl_c(name):
     interrupt(LONG[name])
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there the signal ends the process")
+def test_another_thread_notices_ctrl_c():
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with ctrl_c.watching() as is_pressed, ThreadPoolExecutor(1) as pool:
+            assert not pool.submit(is_pressed).result()
+            with pytest.raises(KeyboardInterrupt):
+                signal.raise_signal(signal.SIGINT)
+            assert pool.submit(is_pressed).result()
+    finally:
+        signal.signal(signal.SIGINT, earlier)
 
 
 @pytest.mark.slow(unless="1-")

@@ -16,6 +16,7 @@ from .._inputs import modes
 from .._inputs.request import Request
 from .._inputs.static_tree import Static, StaticTree
 from .._inputs.tracing.compiled import compiled
+from . import ctrl_c
 from .result import Result
 
 
@@ -38,7 +39,7 @@ class Listener:
         if ticket is None:
             return np.bool_(is_new and self._wants_to_stop(result))
         call = _calls.get(int(ticket))
-        if call is None or call.errors:  # the caller has been interrupted, or is about to raise
+        if call is None or call.errors or call.is_interrupted():  # the caller has raised, or is about to
             return np.True_
         try:
             return np.bool_(is_new and call.listener._wants_to_stop(result))
@@ -59,6 +60,7 @@ class Listener:
 class _Call:
     listener: Listener
     errors: list[BaseException]
+    is_interrupted: Callable[[], bool]
 
 
 _calls: dict[int, _Call] = {}  # by ticket, for the eager calls that are running
@@ -80,18 +82,26 @@ def listening(request: Request, callback: Any) -> Iterator[tuple[Request, list[B
         yield request._replace(plan=dataclasses.replace(request.plan, listener=listener)), errors
         return
     ticket = next(_tickets) % 2**31
-    _calls[ticket] = _Call(listener, errors)
     plan = dataclasses.replace(request.plan, listener=Listener())
-    try:
-        yield request._replace(plan=plan, problem=request.problem._replace(ticket=ticket)), errors
-    finally:
-        del _calls[ticket]
+    with ctrl_c.watching() as is_interrupted:
+        _calls[ticket] = _Call(listener, errors, is_interrupted)
+        try:
+            yield request._replace(plan=plan, problem=request.problem._replace(ticket=ticket)), errors
+        finally:
+            del _calls[ticket]
     if errors:
         raise errors.pop(0)
 
 
+def _go_on(result: Result) -> bool:
+    """Stand in for a callback, through which Ctrl-C can stop a solve that shows a progress bar."""
+    return False
+
+
 def launch(solve: Callable[..., Result], request: Request, callback: Any, *settings: Hashable) -> Result:
     """Return the result of `solve(plan, *settings, problem)`, compiled once for every such plan."""
+    if callback is None and request.plan.progress and runs_now(request.problem):
+        callback = _go_on
     with modes.relaxed(), listening(request, callback) as ((plan, problem, function, _), _):
         result = compiled(solve, plan, *settings, reusable=plan.source.reusable)(problem)
         return unflatten(
