@@ -1,5 +1,6 @@
 """Ctrl-C, and errors in the Python code that a running solve calls."""
 
+import faulthandler
 import os
 import signal
 import sys
@@ -26,10 +27,12 @@ def interrupt(solve):
     earlier, threads = signal.signal(signal.SIGINT, signal.default_int_handler), threading.active_count()
     timer = threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT))
     try:
+        faulthandler.dump_traceback_later(300, exit=True, file=sys.__stderr__)  # rather than hang
         timer.start()
         with pytest.raises(KeyboardInterrupt):
             solve(2**30)
     finally:
+        faulthandler.cancel_dump_traceback_later()
         timer.cancel()
         timer.join()
         signal.signal(signal.SIGINT, earlier)
