@@ -146,6 +146,20 @@ def test_a_callback_counts_in_its_own_variable():
     assert [counted(), counted()] == [1, 1]
 
 
+def test_callbacks_that_share_a_counter_differ_by_their_defaults():
+    calls = 0
+    for shift in (1.0, 2.0):
+
+        def shifted(x, shift=shift):
+            nonlocal calls
+            calls += 1
+            return np.asarray(x) + np.float32(shift)
+
+        res = minimize(lambda x, f=shifted: jax.pure_callback(f, x, x), 0.0, jac=jnp.ones_like, **LOOK)
+        assert res.fun == shift
+    assert calls >= 2
+
+
 @pytest.mark.parametrize("activation", [jax.nn.relu, jax.nn.softplus, lambda x: jnp.logaddexp(x, 0)])
 def test_jaxs_own_rules_compile_once(activation):
     def solve(data):

@@ -52,7 +52,7 @@ def method_from(method: Any, size: int, maxcor: Any, hess_inv0: Any, maxls: Any,
 
 
 def check_norm(norm: Any, has_bounds: bool) -> None:
-    """SciPy's BFGS takes any order but 0. A negative one looks at the gradient's smallest entries."""
+    """Accept any order but 0, as SciPy's BFGS does. A negative one looks at the smallest entries."""
     check_between("norm", norm, -np.inf, np.inf, closed="[]")
     if norm == 0:
         raise ValueError("norm must be a number other than 0, such as 2 or inf")

@@ -12,7 +12,7 @@ _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
 def check_results_fit(results: Any, shares: int) -> None:
-    """`results` has the shapes of one of so many equal shares of a batch, which lie in the same memory."""
+    """Raise unless the device can hold so many equal shares of a batch, each shaped like `results`."""
     leaves = jax.tree.leaves(results)
     needed = _COPIES * shares * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
     if leaves and needed > (memory := _device_bytes()):

@@ -22,9 +22,10 @@ def share_size(count: int, variables: int) -> int:
 
 
 def is_safe(lowered: Any) -> bool:
-    """Nothing is known of code outside XLA, except that LAPACK is safe on one matrix.
+    """Whether several threads may run this program at once.
 
-    On several it holds one of XLA's threads while it waits for others, so two calls can wait for ever.
+    Nothing is known of code outside XLA, except that LAPACK is safe on one matrix. On several it holds one of
+    XLA's threads while it waits for others, so two calls can wait for ever.
     """
     calls = re.findall(r"custom_call @(.*)", lowered.as_text())
     return all(call.startswith("lapack_") and 'num_batch_dims = "0"' in call for call in calls)

@@ -27,7 +27,7 @@ class Callback:
 
 
 def _same(a: Any, b: Any, in_jax: bool, seen: set[tuple[int, int]]) -> bool:
-    """`in_jax` says that JAX's own wrapper holds these values, and so made any dict among them."""
+    """Whether two values act alike. With `in_jax`, JAX's own wrapper holds them, and so made any dict."""
     if a is b or (id(a), id(b)) in seen:
         return True
     if type(a) is not type(b):
@@ -35,8 +35,10 @@ def _same(a: Any, b: Any, in_jax: bool, seen: set[tuple[int, int]]) -> bool:
     if isinstance(a, types.FunctionType):
         if a.__code__ is not b.__code__ or a.__globals__ is not b.__globals__:
             return False
-        if _rebinds_variables(a.__code__):  # as a counter does, so equal values are not enough
-            return all(one is other for one, other in zip(a.__closure__ or (), b.__closure__, strict=True))
+        # A function that assigns to its variables, as a counter does, needs the very same ones.
+        cells = zip(a.__closure__ or (), b.__closure__ or (), strict=True)
+        if any(one is not other for one, other in cells) and _rebinds_variables(a.__code__):
+            return False
         seen, in_jax = seen | {(id(a), id(b))}, a.__globals__.get("__name__", "").startswith("jax.")
     parts = _parts(a, in_jax), _parts(b, in_jax)
     if parts[0] is None or parts[1] is None:
