@@ -96,6 +96,18 @@ def stragglers() -> Workload:
     return Workload(fun, jnp.asarray(rng.uniform(-1.5, 0, (4096, 4))), (jnp.asarray(steepness),))
 
 
+def wood_starts() -> Workload:
+    """Wood's function is so cheap that the solver's own work decides."""
+
+    def fun(x: Array) -> Array:
+        valleys = (
+            100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2 + 90 * (x[3] - x[2] ** 2) ** 2 + (1 - x[2]) ** 2
+        )
+        return valleys + 10 * (x[1] + x[3] - 2) ** 2 + 0.1 * (x[1] - x[3]) ** 2
+
+    return Workload(fun, jnp.asarray(np.random.default_rng(0).uniform(-3, 3, (4096, 4))), ())
+
+
 WORKLOADS: dict[str, Callable[[], Workload]] = {
     "4096 decay fits": lambda: decay_fits(4096),
     "4096 peak fits": peak_fits,
@@ -103,6 +115,7 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
     "4096 Rosenbrock starts, n = 10": random_starts,
     "256 smoothings, n = 1000": smoothing,
     "4096 valleys, 1% steep": stragglers,
+    "4096 starts on Wood's function": wood_starts,
 }
 
 

@@ -14,9 +14,9 @@ from ._api.scalar import minimize_scalar
 from ._api.scipy_method import scipy_method
 from ._api.uncertainty import uncertainty
 from ._base.status import Status
+from ._drivers.history import History
+from ._drivers.result import MultistartResult, Result
 from ._methods.options import AADQN, BFGS, DQN, Broyden, DiagonalLBFGS, SuperMemory
-from ._solve.history import History
-from ._solve.result import MultistartResult, Result
 
 _pickles.register_earlier_modules()
 

@@ -10,8 +10,8 @@ import numpy as np
 from ._api.error_table import Uncertainty, names
 from ._base.extras import require
 from ._base.validation import check_choice
-from ._inputs.arguments import as_arguments
-from ._solve.result import Result
+from ._drivers.result import Result
+from ._problem.arguments import as_arguments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

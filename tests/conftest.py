@@ -20,7 +20,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, on 
 import jax
 import pytest
 
-from jaxdqn._inputs.tracing import compiled
+from jaxdqn._jax import compiled
 
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(200_000)  # tracing makes many objects, and little garbage

@@ -12,7 +12,7 @@ import scipy.optimize
 from support import bowl, close, unless_default
 
 import jaxdqn
-from jaxdqn._solve.host import steps
+from jaxdqn._scipy import loop
 
 COLLECTIVE = re.compile(
     r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)[-a-z]*\("
@@ -79,27 +79,43 @@ def test_a_sharded_batch_hands_lapack_one_matrix_at_a_time():
 
 @pytest.mark.parametrize("spec", [("devices",), (None, "devices")])
 def test_an_eager_batch_goes_on_from_slice_to_slice(mesh, spec, monkeypatch):
-    monkeypatch.setattr("jaxdqn._solve.eager_batch._MOST_TRIPS", 2)
+    monkeypatch.setattr("jaxdqn._drivers.pacing._MOST_TRIPS", 2)
     centres = RNG.normal(size=(8, 4))
     close(
         jaxdqn.minimize_batch(bowl, 0 * centres, (shard(mesh, centres, *spec),), gtol=1e-8).x, centres, 1e-7
     )
 
 
+def test_an_eager_solve_stays_on_the_device_of_its_inputs():
+    """The second is flat, so it comes back from the whole check on the host."""
+    device = jax.devices()[2]
+    for fun in (bowl, lambda x: (jnp.sum(x) - 1) ** 2 + 1):
+        res = jaxdqn.minimize(fun, jax.device_put(jnp.zeros(3), device))
+        assert res.success and {leaf.device for leaf in jax.tree.leaves(res)} == {device}
+
+
+def test_a_callbacks_error_in_a_sharded_solve_reaches_the_caller(mesh):
+    def callback(res):
+        raise KeyError("mine")
+
+    with pytest.raises(KeyError, match="mine"):
+        jaxdqn.minimize(bowl, shard(mesh, np.zeros(1024)), gtol=1e-6, callback=callback)
+
+
 def test_scipy_method_works_on_the_first_cpu_and_the_objective_on_the_users_device(monkeypatch):
     """The last device stands in for an accelerator."""
-    places, step = {"objective": set(), "solver": set()}, steps.step
+    places, step = {"objective": set(), "solver": set()}, loop._trip
 
     def fun(x):
         places["objective"] |= jnp.zeros(()).devices()
         return np.sum((x - 1) ** 2)
 
     def noted(*inputs):
-        packed, numbers = step(*inputs)
-        places["solver"] |= numbers.devices()
-        return packed, numbers
+        packed, following = step(*inputs)
+        places["solver"] |= following.devices()
+        return packed, following
 
-    monkeypatch.setattr(steps, "step", noted)
+    monkeypatch.setattr(loop, "_trip", noted)
     with jax.default_device(jax.devices()[-1]):
         res = scipy.optimize.minimize(fun, [0, 0], method=jaxdqn.scipy_method)
         close(res.hess_inv.todense(), np.eye(2) / 2, 1e-6)

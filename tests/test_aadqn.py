@@ -8,7 +8,7 @@ from support import close
 
 import jaxdqn
 from jaxdqn import problems
-from jaxdqn._curvature.weak_secant import weak_secant_update
+from jaxdqn._methods.curvature.weak_secant import weak_secant_update
 
 
 def algorithm_1(f, g, x, steps, aitken, safeguard, trace=False, beta=0.3, sigma=1e-4):

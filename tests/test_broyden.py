@@ -13,10 +13,15 @@ from support import bowl, close, rosenbrock
 
 from benchmarks import equations
 from jaxdqn import minimize, transforms
-from jaxdqn._base.protocol import Point, StepDecision
-from jaxdqn._curvature.self_scaled import SelfScaled
+from jaxdqn._methods.curvature.self_scaled import SelfScaled
+from jaxdqn._methods.protocol import StepDecision
+from jaxdqn._problem.evaluator import Point
 
 N, MODEL = 5, SelfScaled()
+
+
+def measured(basis):
+    return MODEL.with_inverse_hessian(MODEL.init(basis[0]), basis)
 
 
 def published_update(inverse, s, y):
@@ -52,7 +57,7 @@ def learn(state, x, length, bend):
 def test_the_update_is_the_published_one():
     rng, thetas = np.random.default_rng(0), []
     for _ in range(60):
-        state = MODEL.measured(jnp.asarray(rng.normal(size=(N, N)) * 10 ** rng.uniform(-1.5, -0.5)))
+        state = measured(jnp.asarray(rng.normal(size=(N, N)) * 10 ** rng.uniform(-1.5, -0.5)))
         new, s, y = learn(state, rng.normal(1, 0.5, N), rng.uniform(0.1, 1), np.ones(N))
         expected, theta = published_update(inverse_of(state), np.asarray(s), np.asarray(y))
         close(inverse_of(new) / expected.max(), expected / expected.max(), 1e-9)
@@ -61,7 +66,7 @@ def test_the_update_is_the_published_one():
 
 
 def test_any_step_keeps_the_matrix_definite_and_meets_the_secant_equation():
-    rng, state = np.random.default_rng(0), MODEL.measured(0.3 * jnp.eye(N))
+    rng, state = np.random.default_rng(0), measured(0.3 * jnp.eye(N))
     for _ in range(100):
         state, s, y = learn(state, rng.normal(1, 0.3, N), 0.1, rng.choice([-1, 0, 0.5, 1, 1, 1], N))
         assert np.linalg.eigvalsh(inverse_of(state))[0] > 0

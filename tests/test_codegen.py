@@ -8,13 +8,13 @@ from jax import lax
 from support import close, rosenbrock
 
 import jaxdqn
-from jaxdqn._arrays.control import any_lane
-from jaxdqn._inputs.tracing import compiled
-from jaxdqn._inputs.tracing.jaxprs import nested
-from jaxdqn._solve import threads
-from jaxdqn._solve.codegen import xla
-from jaxdqn._solve.codegen.lanes_last import lanes_last
-from jaxdqn._solve.codegen.seal import sealed
+from jaxdqn._drivers import threads
+from jaxdqn._jax import compiled
+from jaxdqn._jax.codegen import xla
+from jaxdqn._jax.codegen.lanes_last import lanes_last
+from jaxdqn._jax.codegen.one_operation import as_one_operation
+from jaxdqn._jax.jaxprs import nested
+from jaxdqn._linalg.control import any_lane
 
 needs_kernels = pytest.mark.skipif(not xla.makes_kernels(), reason="this JAX gets plain code")
 
@@ -95,9 +95,9 @@ def test_kernels_compute_the_same(n, dtype):
     """XLA gives a library any plain reduction of 4096 entries, and puts constants in place of inputs."""
     x, m = drawn(n, dtype)
     expected, tolerance = jax.jit(every_function)((x, m)), 300 * np.finfo(dtype).eps
-    assert_alike(jax.jit(sealed(every_function))((x, m)), expected, tolerance)
+    assert_alike(jax.jit(as_one_operation(every_function))((x, m)), expected, tolerance)
     if n == 5:
-        with_constants = jax.jit(lambda x: sealed(lambda m: every_function((x, m)))(m))
+        with_constants = jax.jit(lambda x: as_one_operation(lambda m: every_function((x, m)))(m))
         assert_alike(jax.jit(lambda: with_constants(x))(), expected, tolerance)
 
 
@@ -110,7 +110,9 @@ def test_a_kernel_whose_work_xla_would_give_to_threads(name):
 
     others = {"one array": lambda x, m: jnp.exp(jnp.sin(m) * x + 1), "one joint reduction": joint}
     function, inputs = {**FUNCTIONS, **others}[name], drawn(80_000, "float64")
-    assert_alike(jax.jit(sealed(lambda inputs: function(*inputs)))(inputs), function(*inputs), 1e-11)
+    assert_alike(
+        jax.jit(as_one_operation(lambda inputs: function(*inputs)))(inputs), function(*inputs), 1e-11
+    )
 
 
 @pytest.mark.slow(unless="^5")
@@ -118,7 +120,7 @@ def test_a_kernel_whose_work_xla_would_give_to_threads(name):
 def test_lanes_last_is_vmap(n):
     inputs = drawn(n, "float64", lanes=(4,))
     expected = jax.jit(jax.vmap(every_function, -1, -1))(inputs)
-    assert_alike(jax.jit(sealed(lanes_last(every_function)))(inputs), expected, 1e-12)
+    assert_alike(jax.jit(as_one_operation(lanes_last(every_function)))(inputs), expected, 1e-12)
 
 
 @needs_kernels
@@ -175,9 +177,9 @@ def three_cores(monkeypatch):
     sizes, in_threads = [], threads.each_in_a_thread
 
     def noted(work, count):
-        queues = in_threads(work, count)
-        sizes.extend(queue.results[0].fun.size for queue in queues)
-        return queues
+        shares = in_threads(work, count)
+        sizes.extend(result.fun.size for result, _ in shares)
+        return shares
 
     monkeypatch.setattr(threads, "each_in_a_thread", noted)
     return sizes

@@ -78,7 +78,7 @@ def test_a_straight_through_estimator_in_a_batch():
 
 
 @pytest.mark.slow(unless="3")
-@pytest.mark.parametrize(("opaque", "n"), [(False, 3), (True, 3), (False, 70), (True, 70)])
+@pytest.mark.parametrize(("opaque", "n"), [(False, 3), (True, 3), (False, 110), (True, 110)])
 def test_forward_mode_follows_the_rule_for_the_data_too(opaque, n):
     exp = exp_by("callback") if opaque else jnp.exp
     distance = jax.custom_vjp(lambda x, theta: jnp.sum(exp(x) - jnp.round(theta) * x))
@@ -88,7 +88,7 @@ def test_forward_mode_follows_the_rule_for_the_data_too(opaque, n):
     )
     theta = jnp.linspace(1.2, 4.2, n)
     _, change = jax.jvp(lambda theta: minimize(distance, jnp.zeros(n), theta, gtol=1e-11).x, [theta], [theta])
-    if opaque and n > 64:  # too dear to follow, and never silently passed over
+    if opaque and n > 100:  # too dear to follow, and never silently passed over
         assert np.isnan(change).all()
     else:
         close(change, theta / np.round(theta), 1e-7)
@@ -100,10 +100,10 @@ def test_a_rule_on_the_data_alone_and_a_large_opaque_problem():
 
     def loss(theta):
         return jnp.sum(
-            minimize(lambda x, t: jnp.sum(exp(x) - exp(t) * x), jnp.ones(70), theta, gtol=1e-5).x ** 2
+            minimize(lambda x, t: jnp.sum(exp(x) - exp(t) * x), jnp.ones(110), theta, gtol=1e-5).x ** 2
         )
 
-    theta = jnp.linspace(-1, 1, 70)
+    theta = jnp.linspace(-1, 1, 110)
     close(jax.grad(loss)(theta), 2 * theta, 2e-3)
     with compilations() as compiled:
         jax.grad(loss)(theta)

@@ -22,7 +22,7 @@ def ridge_closed_form(penalty, design, target):
 
 
 @pytest.mark.slow(unless="jacrev|hessian-5")
-@pytest.mark.parametrize("n", [5, 80])  # a dense solve, and conjugate gradients
+@pytest.mark.parametrize("n", [5, 110])  # a dense solve, and conjugate gradients
 @pytest.mark.parametrize("transform", [jax.jacrev, jax.jacfwd, jax.hessian])
 def test_solution_value_and_aux_match_closed_forms(n, transform):
     data = ridge_data(n)
@@ -67,7 +67,7 @@ def test_check_grads_on_a_non_quadratic_problem():
 
 
 @pytest.mark.slow(unless="^4")
-@pytest.mark.parametrize("n", [4, 70])
+@pytest.mark.parametrize("n", [4, 110])
 def test_masked_entries_and_integer_args(n):
     def solution(x0, weight):
         def fun(x, weight, power):
@@ -142,7 +142,7 @@ def test_multistart_differentiates_past_a_failed_start():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n", [3, 70])
+@pytest.mark.parametrize("n", [3, 110])
 def test_a_singular_hessian_gives_nan_for_x_but_not_for_f(n):
     def solve(t):
         return minimize(lambda x: (jnp.sum(x) - t) ** 2 + t**2, jnp.zeros(n), gtol=1e-10)
@@ -157,6 +157,6 @@ def test_a_solve_that_is_not_differentiated_has_no_linear_solve_and_a_gradient_s
     def solution(t, maxiter=10):
         return minimize(bowl, jnp.zeros(300), (t,), gtol=1e-9, maxiter=maxiter).x.sum()
 
-    assert jax.jit(solution).lower(1.0).as_text().count("stablehlo.while") == 3  # outer, inner and restart
+    assert jax.jit(solution).lower(1.0).as_text().count("stablehlo.while") == 2  # outer and inner
     gradient = jax.jit(jax.grad(lambda t: solution(t, 10**6))).lower(1.0).compile()
     assert gradient.memory_analysis().temp_size_in_bytes < 100 * 300 * 8

@@ -6,7 +6,6 @@ import signal
 import sys
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 
 import diffrax
 import jax
@@ -16,7 +15,7 @@ import pytest
 from support import close, compilations, rosenbrock
 
 from jaxdqn import minimize, minimize_batch, minimize_scalar, multistart
-from jaxdqn._solve import ctrl_c, eager_batch
+from jaxdqn._drivers import pacing
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -55,6 +54,7 @@ LONG = {
     "progress": lambda maxiter: multistart(
         slow_valley, np.zeros((8, 1000)), progress=True, maxiter=maxiter, **ENDLESS
     ),
+    "one": lambda maxiter: minimize(slow_valley, np.zeros(1000), maxiter=maxiter, **ENDLESS),
     "callback": lambda maxiter: minimize(
         slow_valley, np.zeros(1000), callback=lambda _: None, maxiter=maxiter, **ENDLESS
     ),
@@ -71,23 +71,10 @@ LONG = {
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="there the signal ends the process")
-@pytest.mark.slow(unless="^(threads|callback)")
+@pytest.mark.slow(unless="^(threads|one$)")
 @pytest.mark.parametrize("name", LONG)
 def test_ctrl_c(name):
     interrupt(LONG[name])
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="there the signal ends the process")
-def test_another_thread_notices_ctrl_c():
-    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with ctrl_c.watching() as is_pressed, ThreadPoolExecutor(1) as pool:
-            assert not pool.submit(is_pressed).result()
-            with pytest.raises(KeyboardInterrupt):
-                signal.raise_signal(signal.SIGINT)
-            assert pool.submit(is_pressed).result()
-    finally:
-        signal.signal(signal.SIGINT, earlier)
 
 
 @pytest.mark.slow(unless="1-")
@@ -96,10 +83,12 @@ def test_another_thread_notices_ctrl_c():
 def test_the_length_of_the_slices_changes_nothing(lanes, gtol, monkeypatch):
     starts = np.random.default_rng(0).normal(size=(7, 3))
     whole = minimize_batch(rosenbrock, starts, lanes=lanes, gtol=gtol, keep_state=True)
-    monkeypatch.setattr(eager_batch, "_MOST_TRIPS", 1)
+    monkeypatch.setattr(pacing, "_MOST_TRIPS", 1)
     with compilations() as compiled:
         sliced = minimize_batch(rosenbrock, starts, lanes=lanes, gtol=gtol, keep_state=True, progress=True)
     assert whole.success.all() and not compiled
+    for res in (sliced, whole):  # every trip finds it anew, even one that an ended lane makes beside others
+        del res.state["method__direction"]
     jax.tree.map(np.testing.assert_array_equal, sliced, whole)
 
 

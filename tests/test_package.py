@@ -59,13 +59,16 @@ LAYERS = [
     "problems",
     "transforms",
     "_api",
-    "_solve",
-    "_inputs",
+    "_scipy",
+    "_inference",
+    "_drivers",
+    "_check",
     "_methods",
-    "_curvature",
+    "_problem",
     "linesearch",
+    "_linalg",
+    "_jax",
     "_base",
-    "_arrays",
 ]
 
 

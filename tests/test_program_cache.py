@@ -12,8 +12,8 @@ import pytest
 from support import close, compilations
 
 from jaxdqn import minimize, minimize_batch, uncertainty
-from jaxdqn._inputs.objective import Objective
-from jaxdqn._inputs.tracing import compiled as kept_solves
+from jaxdqn._jax import compiled as kept_solves
+from jaxdqn._problem.objective import Objective
 
 pytestmark = pytest.mark.usefixtures("float32", "either_path")
 LOOK = {"gtol": 0, "maxiter": 0}  # evaluate x0, and stop

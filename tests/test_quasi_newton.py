@@ -16,9 +16,10 @@ from support import METHODS, bowl, close, rosenbrock
 import jaxdqn
 from benchmarks import datasets
 from jaxdqn import problems
-from jaxdqn._base.protocol import Point, StepDecision
-from jaxdqn._curvature.dense import Dense
-from jaxdqn._curvature.limited_memory import LimitedMemory
+from jaxdqn._methods.curvature.dense import Dense
+from jaxdqn._methods.curvature.limited_memory import LimitedMemory
+from jaxdqn._methods.protocol import StepDecision
+from jaxdqn._problem.evaluator import Point
 
 seeded = settings(max_examples=25, deadline=None, derandomize=True, database=None)
 

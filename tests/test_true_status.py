@@ -13,7 +13,7 @@ from support import ROOT, close, compilations
 
 import jaxdqn
 from jaxdqn import Status, minimize, minimize_batch, scipy_method, uncertainty
-from jaxdqn._inputs.tracing.zero_data import with_finite_derivatives
+from jaxdqn._jax.zero_data import with_finite_derivatives
 
 LIFETIMES = np.array([403, 409, 431, 470, 522, 610, 745, 930, 1260, 1810, 2700, 4650.0])
 WEIBULL_BOUNDS = (np.zeros(3), np.array([np.inf, np.inf, 403]))

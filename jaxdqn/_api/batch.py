@@ -1,28 +1,19 @@
 """Minimise many problems in one call."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from .._base.validation import check_count, check_flag, is_traced, runs_now
-from .._inputs import modes
-from .._inputs.batch_axes import Batch
-from .._inputs.errors import refusing_scipy_habits
-from .._inputs.limits import DEFAULT_MAXITER, Limits
-from .._inputs.problem import Plan, ProblemData
-from .._inputs.request import Request, prepare
+from .._base.validation import check_count, check_flag
+from .._drivers.result import Result
 from .._methods.options import Options, check_method
-from .._solve import eager_batch
-from .._solve.codegen.seal import sealed
-from .._solve.diagnosis import solve_and_diagnose
-from .._solve.lanes import solve_all
-from .._solve.launch import launch
-from .._solve.result import Result
-from .._solve.task import Solved, Task, constant
+from .._problem.errors import refusing_scipy_habits
+from .._problem.limits import DEFAULT_MAXITER, Limits
+from .diagnosis import solve_and_diagnose
+from .launch import solve_batch
+from .request import prepare
 
 
 @refusing_scipy_habits
@@ -93,50 +84,4 @@ def minimize_batch(
         progress=progress,
         in_axes=in_axes,
     )
-    lanes = 1 if request.plan.source.live else lanes
-
-    def solve(request: Request) -> Result:
-        batch, problem = request.batch, request.problem
-        assert batch is not None
-        if not batch.count(problem, in_front=False):
-            return launch(_solve_none, request, None, batch, keep_state)
-        is_local = all(
-            getattr(leaf, "is_fully_addressable", True)
-            for leaf in jax.tree.leaves(problem)
-            if not is_traced(leaf)
-        )
-        if is_local and runs_now(problem) and not modes.jit_is_disabled():
-            return eager_batch.solve(request, callback, lanes, keep_state)
-        return launch(_solve_on_devices, request, callback, batch, lanes, keep_state)
-
-    return solve_and_diagnose(solve, request)
-
-
-def _solve_none(plan: Plan, batch: Batch, keep_state: bool, problem: ProblemData) -> Result:
-    """Return the results of an empty batch, which have the types of any other's."""
-    solve = functools.partial(_solve_on_devices, plan, batch, 1, keep_state)
-    with jax.disable_jit(False):
-        shapes = jax.eval_shape(solve, batch.with_one_problem(problem))
-    result: Result = jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape[1:]), leaf.dtype), shapes)
-    return result
-
-
-def _solve_on_devices(
-    plan: Plan, batch: Batch, lanes: int | None, keep_state: bool, problem: ProblemData
-) -> Result:
-    result: Result = batch.on_devices(
-        functools.partial(_solve_locally, plan, batch, lanes, keep_state), problem
-    )
-    return result
-
-
-def _solve_locally(
-    plan: Plan, batch: Batch, lanes: int | None, keep_state: bool, problems: ProblemData
-) -> Result:
-    count, task = batch.count(problems), Task(plan, batch.pick(problems, 0))
-
-    def solve(problems: ProblemData) -> Solved:
-        return solve_all(task, functools.partial(batch.pick, problems), count, lanes, keep_state)
-
-    solved = sealed(solve, task.objective)(constant(problems))
-    return jax.vmap(task.present, in_axes=(batch.in_axes(problems), 0))(problems, solved)
+    return solve_and_diagnose(lambda request: solve_batch(request, callback, lanes, keep_state), request)

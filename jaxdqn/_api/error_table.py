@@ -14,7 +14,7 @@ from jax import Array
 
 from .._base.paths import path_name
 from .._base.validation import is_readable
-from .._curvature.hessian.candidate import MOST_DISTANCE, Finding
+from .._inference.candidate import MOST_DISTANCE, Finding
 
 _MOST_ROWS, _END_ROWS = 24, 10
 _NO_MINIMUM = "x is not a minimum, so its errors are NaN: "

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._solve.covariance import LARGEST_PICKED_FROM_DENSE
-from .._solve.host.inverse import HostInverse
+from .._inference.covariance import LARGEST_PICKED_FROM_DENSE
+from .._scipy.inverse import HostInverse
 from .error_table import REASONS, UNDETERMINED
 
 _MOST_PICKLING_COST = 500  # calls of the objective, for one gradient along each axis

@@ -6,16 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from .._inputs.errors import refusing_scipy_habits
-from .._inputs.limits import DEFAULT_MAXITER, Limits
-from .._inputs.problem import Plan, ProblemData
-from .._inputs.request import prepare
+from .._drivers.result import Result
 from .._methods.options import Options, check_method
-from .._solve import lanes
-from .._solve.diagnosis import solve_and_diagnose
-from .._solve.launch import launch
-from .._solve.result import Result
-from .._solve.task import Task
+from .._problem.errors import refusing_scipy_habits
+from .._problem.limits import DEFAULT_MAXITER, Limits
+from .diagnosis import solve_and_diagnose
+from .launch import solve_one
+from .request import prepare
 
 
 @refusing_scipy_habits
@@ -98,9 +95,4 @@ def minimize(
         history=history,
         progress=progress,
     )
-    return solve_and_diagnose(lambda request: launch(_solve, request, callback), request)
-
-
-def _solve(plan: Plan, problem: ProblemData) -> Result:
-    task = Task(plan, problem)
-    return task.present(problem, lanes.solve_one(task, problem))
+    return solve_and_diagnose(lambda request: solve_one(request, callback), request)

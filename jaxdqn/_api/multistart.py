@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._inputs import modes
-from .._inputs.arguments import as_arguments
-from .._solve.result import MultistartResult
+from .._drivers.result import MultistartResult
+from .._jax import modes
+from .._problem.arguments import as_arguments
 from .batch import minimize_batch
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._inputs.arguments import as_plain_arrays, check_range
-from .._inputs.static_tree import list_as_array
+from .._problem.arguments import as_plain_arrays, check_range
+from .._problem.static_tree import list_as_array
 
 
 def pad(items: Sequence[Any], fill: float = 0) -> tuple[Any, Any]:

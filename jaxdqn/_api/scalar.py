@@ -11,16 +11,16 @@ from jax.typing import ArrayLike
 
 from .._base.status import Status
 from .._base.validation import check_callable, check_choice, is_traced
-from .._inputs import modes
-from .._inputs.errors import explained, refusing_scipy_habits
-from .._inputs.limits import DEFAULT_MAXITER, Limits
-from .._inputs.request import Request, prepare
-from .._inputs.tracing.function import trace
-from .._solve.diagnosis import solve_and_diagnose
-from .._solve.launch import launch
-from .._solve.result import Result
-from .._solve.scalar_task import PERIODS, ScalarOptions, solve_scalar
+from .._drivers.result import Result
+from .._drivers.scalar import PERIODS, ScalarOptions, ScalarTask
+from .._jax import modes
+from .._problem.errors import explained, refusing_scipy_habits
+from .._problem.limits import DEFAULT_MAXITER, Limits
+from .._problem.tracing import trace
 from ..linesearch import _interval
+from .diagnosis import solve_and_diagnose
+from .launch import solve_one
+from .request import Request, prepare
 
 
 @refusing_scipy_habits
@@ -88,9 +88,9 @@ def minimize_scalar(
         history=history,
         progress=progress,
     )
-    request = request._replace(problem=request.problem._replace(extra=ends))
+    request = request._replace(problem=request.problem._replace(bracket=ends))
     request = request if hess is None else _with_hess(request, hess)
-    result = solve_and_diagnose(lambda request: launch(solve_scalar, request, callback), request)
+    result = solve_and_diagnose(lambda request: solve_one(request, callback, ScalarTask), request)
     with modes.relaxed():
         if ends is not None and not is_traced(result.status) and result.status == Status.INVALID_BRACKET:
             raise ValueError(f"{result.message} Got bracket={bracket!r}, x0={x0!r}")
@@ -98,14 +98,14 @@ def minimize_scalar(
 
 
 def _with_hess(request: Request, hess: Callable[..., Any]) -> Request:
-    """These methods take no bracket, so the constants of `hess` go in its place."""
+    """Trace `hess` as the objective was, and add it to the request."""
     plan, problem = request.plan, request.problem
     function = dataclasses.replace(request.function, fun=hess, jac=None, has_aux=False)
     with explained("hess"), modes.full_precision():
         source, constants = trace(function, plan.layout, problem.x0, problem.operands, problem.limits)
     own = dataclasses.replace(plan.source, reusable=plan.source.reusable and source.reusable)
     plan = dataclasses.replace(plan, source=own, method=ScalarOptions(plan.method.name, source))
-    return request._replace(plan=plan, problem=problem._replace(extra=constants))
+    return request._replace(plan=plan, problem=problem._replace(hess_constants=constants))
 
 
 def _start_and_ends(x0: Any, bracket: Any, method: str) -> tuple[Any, tuple[Any, Any] | None]:

@@ -9,14 +9,15 @@ import numpy as np
 
 from .._base.status import Status, describe, rounding_of
 from .._base.validation import check_callable
-from .._inputs import modes, scipy_options
-from .._inputs.host_differences import Differences
-from .._inputs.host_objective import HostObjective
-from .._inputs.limits import DEFAULT_MAXITER, Limits
+from .._check.schedule import Pause
+from .._jax import modes
 from .._methods.options import Options, check_method, check_takes_bounds
-from .._solve.check.schedule import Pause
-from .._solve.host.inverse import HostInverse
-from .._solve.host.loop import Report, solve
+from .._problem.limits import DEFAULT_MAXITER, Limits
+from .._scipy import options as scipy_options
+from .._scipy.differences import Differences
+from .._scipy.inverse import HostInverse
+from .._scipy.loop import Report, solve
+from .._scipy.objective import HostObjective
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -107,7 +108,7 @@ def scipy_method(
     with scipy_options.map_from(None if jac else workers) as map_:
         differences = Differences(step, relative_step, map_, box)
         objective = HostObjective(fun, jac, args if isinstance(args, tuple) else (args,), differences)
-        with modes.on_host():
+        with modes.in_float64_on_cpu():
             report = solve(objective, iterates[0], options, float(norm), limits, wants_to_stop, factor)
     differences.map = map  # `hess_inv` outlives the workers
     result = _as_result(report, objective, limits)

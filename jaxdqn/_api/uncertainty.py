@@ -5,23 +5,26 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
-from .._arrays.control import refusing_derivatives
 from .._base.validation import check_limit, is_traced
-from .._curvature.hessian.candidate import Finding
-from .._curvature.model import DENSE_BYTES
-from .._inputs import modes
-from .._inputs.limits import Limits
-from .._inputs.problem import Plan, ProblemData
-from .._inputs.request import Request, prepare
-from .._inputs.start import check_flag_shapes, flags_by_leaf
-from .._inputs.tracing.compiled import compiled
-from .._solve import diagnosis
-from .._solve.covariance import covariance_of
-from .._solve.result import Result
-from .._solve.task import Task
+from .._drivers.result import Result
+from .._inference.candidate import Finding
+from .._inference.covariance import LARGEST_PICKED_FROM_DENSE, compiled_covariance, covariance_at
+from .._jax import modes
+from .._jax.compiled import Kept, compiled, run_kept
+from .._linalg.control import refusing_derivatives
+from .._methods.curvature.model import DENSE_BYTES
+from .._problem.layout import Layout
+from .._problem.limits import Limits
+from .._problem.objective import Objective
+from .._problem.on_host import HostPrograms, placed, suits_host, to_host
+from .._problem.problem import Plan, ProblemData
+from .._problem.start import check_flag_shapes, flags_by_leaf
+from . import diagnosis
 from .error_table import Uncertainty
+from .request import Request, prepare
 
 _MATRICES = 8  # of n × n entries, at the peak of an inversion
 _not_differentiated = refusing_derivatives(
@@ -79,14 +82,10 @@ def uncertainty(
     picked = None if of is None else _picked(of, request)
     _check_size(plan, picked)
 
-    def measured(request: Request) -> Any:
-        with modes.relaxed():
-            measure = compiled(_measure, request.plan, picked, reusable=plan.source.reusable)
-            return measure(request.problem._replace(extra=scale))
-
-    values, errors, covariance, finding, rounding = measured(request)
+    request = request._replace(problem=request.problem._replace(scale=scale))
+    values, errors, covariance, finding, rounding = _measured(request, picked)
     if diagnosis.is_among(finding, Finding.NO_HESSIAN):
-        values, errors, covariance, finding, rounding = measured(diagnosis.by_differences(request))
+        values, errors, covariance, finding, rounding = _measured(diagnosis.by_differences(request), picked)
     x, stderr = (variables.fill(leaves, keep_static=False) for leaves in (values, errors))
     return Uncertainty(
         stderr=stderr, covariance=covariance, _x=x, _finding=finding, _picked=picked, _rounding=rounding
@@ -115,12 +114,43 @@ def _check_size(plan: Plan, picked: tuple[int, ...] | None) -> None:
         )
 
 
+def _measured(request: Request, picked: tuple[int, ...] | None) -> Any:
+    """Return the leaves of x and of its errors, and then the outputs of `covariance_at`."""
+    plan, problem, layout = request.plan, request.problem, request.plan.layout
+    ready = placed(problem) if suits_host(layout, LARGEST_PICKED_FROM_DENSE) else None
+    if ready is None:
+        with modes.relaxed():
+            return compiled(_measure, plan, picked, reusable=plan.source.reusable)(problem)
+    with modes.relaxed(hides_nan=True), np.errstate(all="ignore"):
+        kept, arrays, *start = run_kept(_for_host, (plan, ready[1]), ready[0], reusable=plan.source.reusable)
+        scale = np.asarray(problem.scale, layout.dtype)[()]
+        x, inside = to_host(start)
+        found = covariance_at(kept.host.evaluator(ready[0], arrays), x, inside, scale, picked)
+        return compiled(_in_leaves, layout, picked)(problem.x0, *found)
+
+
+def _for_host(plan: Plan, device: Any, problem: ProblemData) -> Any:
+    objective = Objective(plan.source, plan.layout, problem, second_order=True)
+    kept = Kept(host=HostPrograms(objective, problem, device))
+    arrays = HostPrograms.arrays(objective, problem)
+    return kept, arrays, objective.start(problem), objective.admits_start(problem)
+
+
 def _measure(plan: Plan, picked: tuple[int, ...] | None, problem: ProblemData) -> Any:
     problem = _not_differentiated(problem)
-    task, layout = Task(plan, problem), plan.layout
-    covariance, finding, rounding = covariance_of(task, problem, picked)
+    objective = Objective(plan.source, plan.layout, problem, second_order=True)
+    return _in_leaves(plan.layout, picked, problem.x0, *compiled_covariance(objective, problem, picked))
+
+
+def _in_leaves(
+    layout: Layout, picked: tuple[int, ...] | None, x: Any, covariance: Array, *rest: Array
+) -> Any:
     errors = jnp.sqrt(jnp.diagonal(covariance))
     if picked is not None:
         errors = jnp.full(layout.size, jnp.nan, errors.dtype).at[np.array(picked)].set(errors)
-    values = layout.unpack(layout.pack(problem.x0), as_results=True)
-    return values, layout.unpack(errors, as_results=True), covariance, finding, rounding
+    return (
+        layout.unpack(layout.pack(x), as_results=True),
+        layout.unpack(errors, as_results=True),
+        covariance,
+        *rest,
+    )

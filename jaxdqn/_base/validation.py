@@ -20,17 +20,6 @@ def is_readable(value: Any) -> bool:
     return isinstance(value, np.ndarray | np.generic)
 
 
-def runs_now(inputs: Any) -> bool:
-    """Whether a compiled call on these inputs would run at once, outside any transformation."""
-    return not any(map(is_traced, jax.tree.leaves(inputs))) and not is_staging()
-
-
-def is_staging() -> bool:
-    """Whether operations are being recorded to run later, as under `jit`."""
-    with jax.transfer_guard("allow"):
-        return is_traced(jax.device_put(np.float32(0)))
-
-
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     if not isinstance(value, str | int) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")

@@ -1,18 +1,21 @@
 """Algorithm 1 of Xie, Yao and Ma (2021): a diagonal quasi-Newton step, then an Aitken step."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import vector as vec
-from .._arrays.control import select, when
-from .._arrays.vector import Vector
-from .._base.protocol import Point, Reference, Slopes, StepDecision, Threshold
-from .._curvature.weak_secant import WeakSecant, WeakSecantState
-from ..linesearch._rule import StepRule
+from .._linalg import elementwise as xp
+from .._linalg import vector as vec
+from .._linalg.control import select, when
+from .._linalg.elementwise import Vector
+from .._problem.evaluator import Point
+from ..linesearch._rule import Reference, StepRule, Threshold
+from .curvature.weak_secant import WeakSecant, WeakSecantState
 from .descent import Descent, DescentState
+from .protocol import Method, StepDecision
 
 # An iteration evaluates the line search's trials (14), then φ of its result (17), then the Aitken point (18).
 SEARCH, FIXED_POINT, EXTRAPOLATION = range(3)
@@ -26,8 +29,8 @@ def aitken_step(point: Point, mapped: Point, plain_step: Vector, safeguard: bool
     in the second difference. A coordinate with no usable slope takes the plain step of φ.
     """
     inverse_slope = (mapped.x - point.x) / (mapped.grad - point.grad)
-    usable = vec.isfinite(inverse_slope) & ((inverse_slope if safeguard else abs(inverse_slope)) > 0)
-    return vec.where(usable, -inverse_slope * mapped.grad, plain_step)
+    usable = xp.isfinite(inverse_slope) & ((inverse_slope if safeguard else abs(inverse_slope)) > 0)
+    return xp.where(usable, -inverse_slope * mapped.grad, plain_step)
 
 
 class AitkenState(NamedTuple):
@@ -37,7 +40,7 @@ class AitkenState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Aitken:
+class Aitken(Method):
     curvature: WeakSecant
     rule: StepRule
     first_trial: Array | None = None
@@ -58,15 +61,15 @@ class Aitken:
     def init(self, x: Vector) -> AitkenState:
         return AitkenState(self.descent.init(x), jnp.int32(SEARCH), jnp.ones((), x.dtype))
 
-    def aim(self, state: AitkenState, point: Point, clock: Array) -> AitkenState:
-        stage = jnp.where(clock > 0, SEARCH, state.stage)
-        return state._replace(descent=self.descent.aim(state.descent, point, clock), stage=stage)
+    def aim(self, state: AitkenState, point: Point, begins: Array) -> AitkenState:
+        stage = jnp.where(begins, SEARCH, state.stage)
+        return state._replace(descent=self.descent.aim(state.descent, point, begins), stage=stage)
 
     def propose(self, state: AitkenState, point: Point) -> tuple[Vector, Vector]:
         return self.descent.propose(state.descent, point)
 
     def judge(
-        self, state: AitkenState, point: Point, trial: Point, slopes: Slopes, threshold: Threshold
+        self, state: AitkenState, point: Point, trial: Point, slopes: Sequence[Array], threshold: Threshold
     ) -> tuple[AitkenState, StepDecision]:
         judged, line = self.descent.judge(state.descent, point, trial, slopes, threshold)
         searching = state.stage == SEARCH
@@ -99,7 +102,7 @@ class Aitken:
                 reach = jnp.maximum(1, _REACH * vec.max_abs(trial.x - point.x))
             else:  # far from the origin this limit is idle, which leaves the paper's own step
                 reach = jnp.maximum(point.x_max, trial.x_max)
-            return vec.clip(step, -reach, reach) if self.curvature.safeguard else step
+            return xp.clip(step, -reach, reach) if self.curvature.safeguard else step
 
         def to_fixed_point(old: tuple[WeakSecantState, Vector]) -> tuple[WeakSecantState, Vector]:
             curvature = self.curvature.updated(old[0], point, trial)
@@ -108,7 +111,7 @@ class Aitken:
         def to_aitken_point(_: Vector) -> Vector:
             plain_step = -length * self.curvature.solve(curvature, trial.grad)
             step = bounded(aitken_step(point, trial, plain_step, self.curvature.safeguard))
-            return vec.where(decision.take, step, step + (trial.x - point.x))
+            return xp.where(decision.take, step, step + (trial.x - point.x))
 
         curvature, direction = when(
             decision.learn & searching, to_fixed_point, (descent.curvature, descent.direction)

@@ -1,18 +1,21 @@
 """Minimise in one dimension by narrowing a bracket."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays.control import first_of, select
-from .._base.protocol import Point, Reference, Slopes, StepDecision, Threshold
 from .._base.status import Status
-from .._curvature.model import first_length
+from .._linalg.control import first_of, select
+from .._problem.evaluator import Point
 from ..linesearch import Monotone
 from ..linesearch import _interval as interval
 from ..linesearch._interval import Interval, Sample
+from ..linesearch._rule import Threshold
+from .curvature.model import first_length
+from .protocol import Method, StepDecision
 
 
 class BracketState(NamedTuple):
@@ -23,7 +26,7 @@ class BracketState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Bracketing:
+class Bracketing(Method):
     """`ends` are ±∞ unless the user gave a bracket. They are evaluated only if the search runs into one."""
 
     rule: str
@@ -31,14 +34,14 @@ class Bracketing:
     xtol: Any
     xrtol: Any
     literal: bool  # whether the bracket's own default width is no success, because gtol was given
-    reference: ClassVar[Reference] = Monotone()
-    monotone: ClassVar[bool] = True
+    reference = Monotone()
+    ends_itself = True
 
     def init(self, x: Array) -> BracketState:
         zero = jnp.zeros((), x.dtype)
         return BracketState(interval.between(zero, zero, zero), x[0], zero, jnp.bool_(False))
 
-    def aim(self, state: BracketState, point: Point, clock: Array) -> BracketState:
+    def aim(self, state: BracketState, point: Point, begins: Array) -> BracketState:
         x = point.x[0]
         known = interval.between(self.ends[0], x, self.ends[1])._replace(
             best=Sample(x, point.value, point.grad[0])
@@ -47,15 +50,15 @@ class Bracketing:
         span = jnp.where(bounded, known.width, first_length(point))
         inside = interval.next_point(known, self._tolerance(x, span)[0], jnp.zeros_like(x), self.rule)
         target = jnp.where(bounded, inside, x + jnp.where(point.grad[0] > 0, -span, span))
-        return select((clock > 0) & ~state.begun, BracketState(known, target, span, jnp.bool_(True)), state)
+        return select((begins) & ~state.begun, BracketState(known, target, span, jnp.bool_(True)), state)
 
     def propose(self, state: BracketState, point: Point) -> tuple[Array, Array]:
         return state.target[None], jnp.ones_like(point.x)
 
     def judge(
-        self, state: BracketState, point: Point, trial: Point, slopes: Slopes, threshold: Threshold
+        self, state: BracketState, point: Point, trial: Point, slopes: Sequence[Array], threshold: Threshold
     ) -> tuple[BracketState, StepDecision]:
-        sample = Sample(state.target, jnp.where(jnp.isnan(trial.value), jnp.inf, trial.value), slopes.trial)
+        sample = Sample(state.target, jnp.where(jnp.isnan(trial.value), jnp.inf, trial.value), slopes[1])
         at_left, at_right = sample.step == self.ends[0], sample.step == self.ends[1]
         known, lower = interval.insert(state.known, sample, threshold.noise, self.rule)
         at_end = (at_left | at_right) & jnp.isfinite(sample.step)
@@ -93,14 +96,6 @@ class Bracketing:
             0 if self.xtol is None else self.xtol, 0 if self.xrtol is None else self.xrtol * abs(x)
         )
         return jnp.maximum(asked, floor).astype(x.dtype), asked >= floor
-
-    def learn(
-        self, state: BracketState, point: Point, trial: Point, decision: StepDecision, noise: Array
-    ) -> BracketState:
-        return state
-
-    def forget(self, state: BracketState) -> BracketState:
-        return state
 
     def inverse_diagonal(self, state: BracketState) -> Array:
         return jnp.ones_like(state.target[None])

@@ -1,18 +1,20 @@
 """The general descent method: a direction from a curvature model, a length from a step rule."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import vector as vec
-from .._arrays.control import select
-from .._arrays.vector import Vector
-from .._base.protocol import Point, Reference, Slopes, StepDecision, Threshold
-from .._curvature.model import Curvature
+from .._linalg import elementwise as xp
+from .._linalg.control import select
+from .._linalg.elementwise import Vector
+from .._problem.evaluator import Point
 from ..linesearch._interval import Sample
-from ..linesearch._rule import StepRule
+from ..linesearch._rule import Reference, StepRule, Threshold
+from .curvature.model import Curvature
+from .protocol import Method, StepDecision
 
 _FIRST_DECREASE = 0.03  # the further share of its slope's promise that such a step must keep
 
@@ -23,14 +25,14 @@ class DescentState(NamedTuple):
     curvature: Any
 
 
-def samples(step: Array, point: Point, trial: Point, slopes: Slopes) -> tuple[Sample, Sample]:
+def samples(step: Array, point: Point, trial: Point, slopes: Sequence[Array]) -> tuple[Sample, Sample]:
     """Return the current point and the trial as samples on the line between them."""
-    origin = Sample(jnp.zeros_like(step), point.value, slopes.origin)
-    return origin, Sample(step, jnp.where(trial.finite, trial.value, jnp.inf), slopes.trial)
+    origin = Sample(jnp.zeros_like(step), point.value, slopes[0])
+    return origin, Sample(step, jnp.where(trial.finite, trial.value, jnp.inf), slopes[1])
 
 
 @dataclass(frozen=True)
-class Descent:
+class Descent(Method):
     curvature: Curvature
     rule: StepRule
     first_trial: Array | None = None  # the length with which each search begins, if not 1
@@ -42,32 +44,39 @@ class Descent:
         return self.rule.reference
 
     @property
-    def monotone(self) -> bool:
-        return self.reference.monotone
+    def hessian_period(self) -> int | None:
+        return self.curvature.hessian_period
 
     def init(self, x: Vector) -> DescentState:
         return DescentState(
-            vec.full_like(x, 0), self.rule.start(jnp.zeros((), x.dtype)), self.curvature.init(x)
+            xp.full_like(x, 0), self.rule.start(jnp.zeros((), x.dtype)), self.curvature.init(x)
         )
 
-    def aim(self, state: DescentState, point: Point, clock: Array) -> DescentState:
-        curvature, direction = self.curvature.direction(state.curvature, point, clock, state.direction)
+    def aim(self, state: DescentState, point: Point, begins: Array) -> DescentState:
+        curvature, direction = self.curvature.direction(state.curvature, point, begins, state.direction)
         search = self.rule.start(point.value)
         if self.first_trial is not None:
             search = search._replace(step=self.first_trial)
-        return DescentState(direction, select(clock > 0, search, state.search), curvature)
+        return DescentState(direction, select(begins, search, state.search), curvature)
+
+    def bend(self, state: DescentState, into_region: Callable[[Vector], Vector]) -> DescentState:
+        return (
+            state._replace(direction=into_region(state.direction))
+            if self.curvature.couples_variables
+            else state
+        )
 
     def propose(self, state: DescentState, point: Point) -> tuple[Vector, Vector]:
         return point.x + state.search.step * state.direction, state.direction
 
     def judge(
-        self, state: DescentState, point: Point, trial: Point, slopes: Slopes, threshold: Threshold
+        self, state: DescentState, point: Point, trial: Point, slopes: Sequence[Array], threshold: Threshold
     ) -> tuple[DescentState, StepDecision]:
         origin, sample = samples(state.search.step, point, trial, slopes)
         if self.guards_first_step:
             required = jnp.where(state.curvature.fresh, _FIRST_DECREASE * sample.step * origin.slope, 0)
             threshold = threshold._replace(reference=threshold.reference + required)
-        search, (accepted, failed) = self.rule.judge(state.search, origin, sample, threshold)
+        search, accepted, failed = self.rule.judge(state.search, origin, sample, threshold)
         before, after = sample.step * origin.slope, sample.step * sample.slope
         return state._replace(search=search), StepDecision(
             accepted, accepted, accepted, failed, before, after
@@ -80,6 +89,9 @@ class Descent:
 
     def forget(self, state: DescentState) -> DescentState:
         return state._replace(curvature=self.curvature.forget(state.curvature))
+
+    def with_inverse_hessian(self, state: DescentState, basis: Array) -> DescentState:
+        return state._replace(curvature=self.curvature.with_inverse_hessian(state.curvature, basis))
 
     def inverse_diagonal(self, state: DescentState) -> Vector:
         return self.curvature.inverse_diagonal(state.curvature)

@@ -4,24 +4,23 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
 from jax import Array
 
-from .._arrays import vector as vec
-from .._arrays.vector import Vector
-from .._base.protocol import Method, Reference
 from .._base.validation import check_between, check_choice, check_count, check_flag
-from .._curvature.dense import Dense
-from .._curvature.limited_memory import LimitedMemory
-from .._curvature.model import DENSE_BYTES, check_dense_size
-from .._curvature.self_scaled import SelfScaled, factor_rows
-from .._curvature.trust_models import ClassicDense, ClippedDiagonal, TrustModel
-from .._curvature.units import MOST_MEASURED
-from .._curvature.weak_secant import WeakSecant
+from .._problem.units import MOST_MEASURED
 from ..linesearch import Armijo, GuMo, Wolfe
 from ..linesearch._reference import check_reference
-from ..linesearch._rule import StepRule, check_rule
+from ..linesearch._rule import Reference, StepRule, check_rule
 from .aitken import Aitken
+from .curvature.dense import Dense
+from .curvature.limited_memory import LimitedMemory
+from .curvature.model import DENSE_BYTES, check_dense_size
+from .curvature.self_scaled import SelfScaled, factor_rows
+from .curvature.trust_models import ClassicDense, ClippedDiagonal, TrustModel
+from .curvature.weak_secant import WeakSecant
 from .descent import Descent
+from .protocol import Method
 from .trust_region import SubspaceTrustRegion
 
 
@@ -51,7 +50,7 @@ class DQN(_WeakSecantOptions):
 
     _name: ClassVar[str] = "dqn"
 
-    def _build(self, x: Vector, in_measured_units: bool) -> Method:
+    def _build(self, n: int, dtype: np.dtype, in_measured_units: bool) -> Method:
         return Descent(WeakSecant(self.trace, self.safeguard, in_measured_units), self.linesearch)
 
 
@@ -70,7 +69,7 @@ class AADQN(_WeakSecantOptions):
 
     _name: ClassVar[str] = "aadqn"
 
-    def _build(self, x: Vector, in_measured_units: bool) -> Method:
+    def _build(self, n: int, dtype: np.dtype, in_measured_units: bool) -> Method:
         return Aitken(WeakSecant(self.trace, self.safeguard, in_measured_units), self.linesearch)
 
 
@@ -92,7 +91,7 @@ class DiagonalLBFGS:
         check_count("memory", self.memory)
         check_rule(self.linesearch)
 
-    def _build(self, x: Vector, in_measured_units: bool) -> Method:
+    def _build(self, n: int, dtype: np.dtype, in_measured_units: bool) -> Method:
         return Descent(LimitedMemory(self.memory, in_measured_units), self.linesearch, guards_first_step=True)
 
 
@@ -118,8 +117,8 @@ class BFGS(_DenseOptions):
 
     _name: ClassVar[str] = "bfgs"
 
-    def _build(self, x: Vector, in_measured_units: bool) -> Method:
-        check_dense_size("BFGS", x, 2 * x.size, self.max_bytes)
+    def _build(self, n: int, dtype: np.dtype, in_measured_units: bool) -> Method:
+        check_dense_size("BFGS", n, dtype, 2 * n, self.max_bytes)
         return Descent(Dense(in_measured_units), self.linesearch, guards_first_step=True)
 
 
@@ -136,8 +135,8 @@ class Broyden(_DenseOptions):
 
     _name: ClassVar[str] = "broyden"
 
-    def _build(self, x: Vector, in_measured_units: bool) -> Method:
-        check_dense_size("Broyden", x, factor_rows(x.size), self.max_bytes)
+    def _build(self, n: int, dtype: np.dtype, in_measured_units: bool) -> Method:
+        check_dense_size("Broyden", n, dtype, factor_rows(n), self.max_bytes)
         return Descent(SelfScaled(in_measured_units), self.linesearch, guards_first_step=True)
 
 
@@ -176,10 +175,10 @@ class SuperMemory:
     def _dense(self) -> bool:
         return self.curvature in ("dfp", "bfgs")
 
-    def _build(self, x: Vector, in_measured_units: bool) -> Method:
+    def _build(self, n: int, dtype: np.dtype, in_measured_units: bool) -> Method:
         model: TrustModel
         if self._dense:
-            check_dense_size(f"SuperMemory(curvature={self.curvature!r})", x, 2 * x.size, DENSE_BYTES)
+            check_dense_size(f"SuperMemory(curvature={self.curvature!r})", n, dtype, 2 * n, DENSE_BYTES)
             model = ClassicDense(self.secant, self.curvature == "bfgs", in_measured_units)
         else:
             model = ClippedDiagonal(self.secant, self.curvature == "diagonal", in_measured_units)
@@ -217,11 +216,16 @@ def by_name(name: str) -> Options:
 
 
 def build(
-    options: Options, x: Vector, default_test: bool, scaled: bool = True, first_trial: Array | None = None
+    options: Options,
+    n: int,
+    dtype: np.dtype,
+    default_test: bool,
+    scaled: bool = True,
+    first_trial: Array | None = None,
 ) -> Method:
-    """`scaled` and `first_trial` are optax's `scale_init_precond` and learning rate."""
-    in_measured_units = default_test and vec.size(x) <= MOST_MEASURED
-    method: Any = options._build(x, in_measured_units)
+    """Build the method. `scaled` and `first_trial` are optax's `scale_init_precond` and learning rate."""
+    in_measured_units = default_test and n <= MOST_MEASURED
+    method: Any = options._build(n, dtype, in_measured_units)
     if default_test and isinstance(method, Aitken):
         method = dataclasses.replace(method, follows_last_step=True)
     if not scaled:

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import vector as vec
-from .._arrays.vector import Rows, Vector
+from .._linalg import elementwise as xp
+from .._linalg import vector as vec
+from .._linalg.elementwise import Vector
+from .._linalg.vector import Rows
 
 _NEWTON_STEPS = 30  # on the secular equation, which converges monotonically and in far fewer
 
@@ -33,9 +35,9 @@ def orthonormalise(rows: Rows) -> Rows:
         for _ in range(2):
             row = row - vec.combine(vec.project(basis, row), basis)
         length = jnp.sqrt(vec.dot(row, row))
-        return vec.set_row(basis, index, vec.where(length > rank_cut, row / length, 0))
+        return vec.set_row(basis, index, xp.where(length > rank_cut, row / length, 0))
 
-    return lax.fori_loop(0, leaf.shape[0], add_row, vec.full_like(rows, 0))
+    return lax.fori_loop(0, leaf.shape[0], add_row, xp.full_like(rows, 0))
 
 
 def model_on(spanning: Rows, grad: Vector, multiply: Callable[[Vector], Vector]) -> Subspace:

@@ -1,18 +1,22 @@
 """The non-monotone super-memory gradient method of Gong, Chen, Sun and Chen (2013)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from .._arrays import vector as vec
-from .._arrays.control import when
-from .._arrays.vector import Rows, Vector
-from .._base.protocol import Point, Reference, Slopes, StepDecision, Threshold
-from .._curvature.trust_models import TrustModel
-from ..linesearch._rule import unchanged
+from .._linalg import elementwise as xp
+from .._linalg import vector as vec
+from .._linalg.control import when
+from .._linalg.elementwise import Array, Vector
+from .._linalg.vector import Rows
+from .._problem.evaluator import Point
+from ..linesearch._rule import Reference, Threshold, unchanged
+from .curvature.trust_models import TrustModel
 from .descent import samples
+from .protocol import Method, StepDecision
 from .subspace import Subspace, model_on, trust_step
 
 _MAX_TRIALS = 100
@@ -30,16 +34,16 @@ class TrustState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SubspaceTrustRegion:
+class SubspaceTrustRegion(Method):
     curvature: TrustModel
     memory: int
     decrease: float
     shrink: float
-    reference: Reference
+    reference_rule: Reference
 
     @property
-    def monotone(self) -> bool:
-        return self.reference.monotone
+    def reference(self) -> Reference:
+        return self.reference_rule
 
     def init(self, x: Vector) -> TrustState:
         zero, none, size = jnp.zeros((), x.dtype), jnp.int32(0), self.memory + 1
@@ -47,10 +51,10 @@ class SubspaceTrustRegion:
         subspace = Subspace(vec.zero_rows(x, size), jnp.diag(small), small, small)
         recent = vec.zero_rows(x, self.memory)
         return TrustState(
-            vec.full_like(x, 0), zero, zero, none, recent, none, subspace, self.curvature.init(x)
+            xp.full_like(x, 0), zero, zero, none, recent, none, subspace, self.curvature.init(x)
         )
 
-    def aim(self, state: TrustState, point: Point, clock: Array) -> TrustState:
+    def aim(self, state: TrustState, point: Point, begins: Array) -> TrustState:
         def begin(state: TrustState) -> TrustState:
             # With α = 1 the radius in (10) is ‖d‖, so d = −B⁻¹g is the solution and needs no subspace.
             curvature, step = self.curvature.direction(state.curvature, point)
@@ -59,13 +63,13 @@ class SubspaceTrustRegion:
                 step=step, predicted=predicted, radius=radius, trials=jnp.int32(0), curvature=curvature
             )
 
-        return when(clock > 0, begin, state)
+        return when(begins, begin, state)
 
     def propose(self, state: TrustState, point: Point) -> tuple[Vector, Vector]:
         return point.x + state.step, state.step
 
     def judge(
-        self, state: TrustState, point: Point, trial: Point, slopes: Slopes, threshold: Threshold
+        self, state: TrustState, point: Point, trial: Point, slopes: Sequence[Array], threshold: Threshold
     ) -> tuple[TrustState, StepDecision]:
         origin, sample = samples(jnp.ones_like(point.value), point, trial, slopes)
         hopeless = ~(state.predicted > 0) | (unchanged(origin, sample) & (state.trials > 0))
@@ -96,11 +100,11 @@ class SubspaceTrustRegion:
             filled = jnp.expand_dims(jnp.arange(self.memory) < state.taken, range(1, recent.ndim))
             return jnp.concatenate([direction[None], jnp.where(filled, recent, 0)])
 
-        spanning = vec.elementwise(stack)(state.step, state.recent)
+        spanning = xp.lifted(stack)(state.step, state.recent)
         return model_on(spanning, point.grad, lambda row: self.curvature.multiply(state.curvature, row))
 
     def forget(self, state: TrustState) -> TrustState:
-        return state._replace(taken=jnp.int32(0), curvature=self.curvature.forget(state.curvature))
+        return state._replace(taken=np.int32(0), curvature=self.curvature.forget(state.curvature))
 
     def inverse_diagonal(self, state: TrustState) -> Vector:
         return self.curvature.inverse_diagonal(state.curvature)

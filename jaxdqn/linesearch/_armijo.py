@@ -6,11 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.protocol import Reference, Threshold
 from .._base.validation import check_between, check_count
 from ._interval import Sample
 from ._reference import Monotone, check_reference
-from ._rule import SearchResult, unchanged
+from ._rule import Reference, Threshold, unchanged
 
 
 class Backtrack(NamedTuple):
@@ -45,11 +44,11 @@ class Armijo:
 
     def judge(
         self, state: Backtrack, origin: Sample, trial: Sample, threshold: Threshold
-    ) -> tuple[Backtrack, SearchResult]:
+    ) -> tuple[Backtrack, Array, Array]:
         before, after = trial.step * origin.slope, trial.step * trial.slope
         hopeless = ~(origin.slope < 0) | (unchanged(origin, trial) & (state.trials > 0))
         accepted = threshold.is_met_by(trial.value, before, after, self.decrease * before) & ~hopeless
         trials = state.trials + 1
         failed = ~accepted & (hopeless | (trials >= self.max_trials))
         step = jnp.where(accepted, state.step, self.shrink * state.step)
-        return Backtrack(step, trials), SearchResult(accepted, failed)
+        return Backtrack(step, trials), accepted, failed

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays.control import select
-from .._base.protocol import Reference, Threshold
 from .._base.validation import check_between, check_count, check_flag
+from .._linalg.control import select
 from ._interpolation import next_step
 from ._interval import Sample
 from ._reference import Monotone, check_reference
-from ._rule import SearchResult, unchanged
+from ._rule import Reference, Threshold, unchanged
 
 # The relative widths at which a bracket has collapsed: finely around a kink that is worth reaching, and early
 # if no trial has lowered f.
@@ -39,7 +38,7 @@ def _narrow(
     lower: Array,
     far_enough: Array,
     limit: int,
-) -> tuple[Bracket, SearchResult]:
+) -> tuple[Bracket, Array, Array]:
     """Accept a trial that is `lower` and `far_enough`, or choose the next one."""
     previous = select(state.short.step > 0, state.short, origin)
     climbed = (previous.step > 0) & (trial.value > previous.value + threshold.noise)
@@ -57,9 +56,7 @@ def _narrow(
     accepted = downhill & lower & (far_enough | went_back)
     failed = ~accepted & (~downhill | went_back | (spent & ~gained))
     step = jnp.where(accepted, state.step, jnp.where(spent, short.step, step))
-    return Bracket(step, short, long, jnp.where(spent, limit, state.trials + 1)), SearchResult(
-        accepted, failed
-    )
+    return Bracket(step, short, long, jnp.where(spent, limit, state.trials + 1)), accepted, failed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,7 +89,7 @@ class Wolfe:
 
     def judge(
         self, state: Bracket, origin: Sample, trial: Sample, threshold: Threshold
-    ) -> tuple[Bracket, SearchResult]:
+    ) -> tuple[Bracket, Array, Array]:
         before, after = trial.step * origin.slope, trial.step * trial.slope
         lower = threshold.is_met_by(trial.value, before, after, self.decrease * before)
         flatter = (-abs(trial.slope) if self.strong else trial.slope) >= self.curvature * origin.slope
@@ -123,7 +120,7 @@ class Goldstein:
 
     def judge(
         self, state: Bracket, origin: Sample, trial: Sample, threshold: Threshold
-    ) -> tuple[Bracket, SearchResult]:
+    ) -> tuple[Bracket, Array, Array]:
         before, after = trial.step * origin.slope, trial.step * trial.slope
         lower = threshold.is_met_by(trial.value, before, after, self.decrease * before)
         from_origin = threshold._replace(reference=origin.value)

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays.control import select
-from .._base.protocol import Reference, Threshold
 from .._base.validation import check_between, check_choice, check_count
+from .._linalg.control import select
 from . import _interval as interval
 from ._interval import Interval, Sample
 from ._reference import Monotone
-from ._rule import SearchResult, unchanged
+from ._rule import Reference, Threshold, unchanged
 
 
 class Narrowing(NamedTuple):
@@ -53,7 +52,7 @@ class Exact:
 
     def judge(
         self, state: Narrowing, origin: Sample, trial: Sample, threshold: Threshold
-    ) -> tuple[Narrowing, SearchResult]:
+    ) -> tuple[Narrowing, Array, Array]:
         known = select(state.trials == 0, state.interval._replace(left=origin, best=origin), state.interval)
         known, _ = interval.insert(known, trial, threshold.noise, self.method)
         tolerance = max(self.rtol, 4 * float(jnp.finfo(trial.step.dtype).eps)) * known.best.step
@@ -68,4 +67,4 @@ class Exact:
         failed = ~accepted & (~(origin.slope < 0) | went_back | (spent & (known.best.step == 0)))
         step = jnp.where(accepted, state.step, jnp.where(spent, known.best.step, step))
         trials = jnp.where(spent, self.max_trials, state.trials + 1)
-        return Narrowing(step, known, trials), SearchResult(accepted, failed)
+        return Narrowing(step, known, trials), accepted, failed

@@ -2,15 +2,42 @@
 
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+import jax.numpy as jnp
 from jax import Array
 
-from .._base.protocol import Reference, Threshold
 from ._interval import Sample
 
 
-class SearchResult(NamedTuple):
-    accepted: Array
-    failed: Array
+class Threshold(NamedTuple):
+    """What a trial's value is judged against."""
+
+    reference: Array  # f(x), or the reference value of a non-monotone rule
+    noise: Array  # a smaller difference in f may be rounding
+    ceiling: Array  # the highest f that can pass for no rise
+
+    def is_met_by(self, value: Array, before: Array, after: Array, required: Array | float) -> Array:
+        """Test f − reference ≤ required, given the slopes gᵀs before and after the step s.
+
+        Once the difference sinks into rounding, the trapezoid rule on the slopes stands in for it
+        (Hager and Zhang 2005).
+        """
+        change = value - self.reference
+        by_slopes = (0.5 * (before + after) <= required) & (value <= self.ceiling)
+        holds = jnp.where(abs(change) <= self.noise, by_slopes, change <= required)
+        return holds & jnp.isfinite(value) & jnp.isfinite(after)
+
+
+class Reference(Protocol):
+    """The recurrence for the value that a step must improve on."""
+
+    @property
+    def monotone(self) -> bool: ...
+
+    def start(self, value: Array) -> Any: ...
+
+    def update(self, state: Any, value: Array) -> Any: ...
+
+    def level(self, state: Any, value: Array) -> Array: ...
 
 
 @runtime_checkable
@@ -23,7 +50,8 @@ class StepRule(Protocol):
 
     def judge(
         self, state: Any, origin: Sample, trial: Sample, threshold: Threshold
-    ) -> tuple[Any, SearchResult]: ...
+    ) -> tuple[Any, Array, Array]:
+        """Return the state, whether the trial is accepted, and whether the search has failed."""
 
 
 def check_rule(rule: Any) -> None:

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from .._arrays import vector as vec
-from .._arrays.box import Box
-from .._arrays.vector import Vector
-from .._inputs import modes
-from .._inputs.bounds import Sides, check_shapes, check_values, checked_box, read_bounds
-from .._inputs.layout import Layout
-from .._inputs.static_tree import StaticTree
-from ._setup import layout_of
+from .._jax import modes
+from .._linalg import elementwise as xp
+from .._linalg.box import Box
+from .._linalg.elementwise import Vector
+from .._problem.bounds import Sides, check_shapes, check_values, checked_box, read_bounds
+from .._problem.layout import Layout
+from .._problem.static_tree import StaticTree
+from ._settings import layout_of
 
 
 def sides_for(bounds: Any, params: Any) -> Sides | None:
@@ -59,5 +59,5 @@ def keep_inside(bounds: Any) -> optax.GradientTransformation:
 def _projected(updates: Any, params: Any, sides: Sides) -> Any:
     (leaves, structure), layout = jax.tree.flatten(params), layout_of(params)
     box, valid = checked_box(layout, sides)
-    target = vec.where(valid, box.move(layout.pack(leaves), layout.pack(jax.tree.leaves(updates))), jnp.nan)
+    target = xp.where(valid, box.move(layout.pack(leaves), layout.pack(jax.tree.leaves(updates))), jnp.nan)
     return jax.tree.unflatten(structure, updates_to(target, leaves, layout, box))

@@ -12,7 +12,7 @@ from ..linesearch._rule import StepRule
 from ._bounds import keep_inside
 from ._direction import scale_by_direction
 from ._search import searching
-from ._setup import Setup
+from ._settings import MethodSettings
 from ._state import FullBatchState as FullBatchState  # pickles of release 0.1.0 look for it here
 
 LineSearch: TypeAlias = StepRule | optax.GradientTransformation | str | None
@@ -103,7 +103,7 @@ def _transformation(
     if memory_size is not None and not is_traced(memory_size):
         check_count("memory_size", memory_size)
         options = dataclasses.replace(options, memory=memory_size)
-    setup = Setup(options, bool(scaled), memory_is_traced=is_traced(memory_size))
+    settings = MethodSettings(options, bool(scaled), memory_is_traced=is_traced(memory_size))
 
     if bounds is not None and isinstance(linesearch, optax.GradientTransformation):
         raise ValueError("a linesearch from optax takes no bounds: it would leave them. Leave linesearch out")
@@ -111,12 +111,12 @@ def _transformation(
         linesearch is None and learning_rate is not None
     ):
         return optax.chain(
-            scale_by_direction(setup, bounds),
+            scale_by_direction(settings, bounds),
             optax.scale_by_learning_rate(1.0 if learning_rate is None else learning_rate),
             linesearch or (optax.identity() if bounds is None else keep_inside(bounds)),
         )
     if linesearch not in (None, "auto"):
-        setup = setup._replace(options=dataclasses.replace(options, linesearch=linesearch))
+        settings = settings._replace(options=dataclasses.replace(options, linesearch=linesearch))
     if bounds is not None:
-        check_takes_bounds(setup.options)
-    return searching(setup, learning_rate, bounds, needs_value_fn=linesearch is not None)
+        check_takes_bounds(settings.options)
+    return searching(settings, learning_rate, bounds, needs_value_fn=linesearch is not None)

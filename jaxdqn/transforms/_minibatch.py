@@ -13,9 +13,9 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._arrays.control import after
 from .._base.validation import check_between
-from .._inputs import modes
+from .._jax import modes
+from .._linalg.control import after
 
 
 class MinibatchState(NamedTuple):

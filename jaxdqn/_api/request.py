@@ -1,0 +1,146 @@
+"""Check a front end's arguments, and sort them into what is compiled in and what is traced."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.validation import check_callable, check_flag, is_traced
+from .._jax import modes
+from .._jax.constants import Constants
+from .._jax.fingerprint import differentiations
+from .._linalg import elementwise as xp
+from .._methods import choice as method_choice
+from .._methods.options import Broyden, Options, check_takes_bounds
+from .._problem import given_state
+from .._problem.arguments import as_arguments, first_accepted
+from .._problem.batch_axes import Batch, find_batch, with_mapped_inputs_as_arrays
+from .._problem.bounds import check_shapes, check_values, checked_box, read_bounds
+from .._problem.layout import Layout, may_be_sharded
+from .._problem.limits import Limits
+from .._problem.problem import Plan, ProblemData
+from .._problem.start import check_flag_shapes, read_start
+from .._problem.static_tree import StaticTree
+from .._problem.tracing import Function, trace
+
+_LONGEST_HISTORY = 10**7
+_UNBATCHED: Any = object()
+
+
+class Request(NamedTuple):
+    plan: Plan
+    problem: ProblemData
+    function: Function
+    batch: Batch | None
+
+
+def prepare(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any,
+    limits: Limits,
+    *,
+    method: Any,
+    jac: Any = None,
+    has_aux: bool = False,
+    norm: float = jnp.inf,
+    bounds: Any = None,
+    mask: Any = None,
+    state: Any = None,
+    callback: Any = None,
+    history: bool = False,
+    progress: bool = False,
+    in_axes: Any = _UNBATCHED,
+) -> Request:
+    _check_plain_arguments(fun, jac, callback, norm, has_aux=has_aux, history=history, progress=progress)
+    batched, args = in_axes is not _UNBATCHED, as_arguments(args)
+    limits = limits.checked(per_problem=batched)
+    leaves, variables, masks = read_start(x0, mask)
+    sides = None if bounds is None else read_bounds(bounds, variables, leaves)
+    state = None if state is None else given_state.as_dict(state)
+    apart = not batched and may_be_sharded(leaves) if state is None else given_state.keeps_apart(state)
+    length = _history_length(limits) if history else 0
+    shows_nan = not (length and modes.is_on("jax_debug_nans"))
+
+    def read(operands: list[Any], arguments: StaticTree) -> Request:
+        function = Function(fun, variables, arguments, None if jac is False else jac, has_aux)
+        problem = ProblemData(leaves, masks, operands, limits, state, sides)
+        batch = find_batch(variables, arguments, problem, in_axes) if batched else None
+        count = 1 if batch is None else batch.count(problem, in_front=False)
+        differentiated = None if batch is None else differentiations(problem)
+
+        def trace_for(options: Options, one: ProblemData, weigh: bool = False) -> tuple[Plan, Constants]:
+            layout = Layout.of(one.x0, apart, options._dense)
+            start = _inside(one, layout) if one.bounds and modes.jit_is_disabled() else one.x0
+            others = one.mask, one.limits, one.state, one.bounds
+            with modes.full_precision():
+                source, constants = trace(
+                    function, layout, start, one.operands, others, weigh, differentiated
+                )
+            return Plan(source, layout, options, float(norm), length, shows_nan, progress), constants
+
+        def trace_one(one: ProblemData) -> tuple[Plan, Constants]:
+            if not any(math.prod(np.shape(leaf)) for leaf in one.x0):
+                raise ValueError(f"x0 must hold at least one number; got {x0!r}")
+            check_flag_shapes("mask", one.mask or (), one.x0)
+            joined = Layout.of(one.x0, False)
+            options = method_choice.without_cost(method, joined.size, state)
+            if one.bounds is not None:
+                check_takes_bounds(options)
+                check_shapes(one.bounds, variables, one.x0, batched)
+            is_open = method_choice.is_auto(method) and state is None
+            weigh = is_open and method_choice.may_use_broyden(joined, one.x0, count)
+            plan, constants = trace_for(options, one, weigh)
+            inputs = problem, constants
+            if not (weigh and method_choice.broyden_pays(plan.source.work, joined, count, inputs)):
+                return plan, constants
+            if plan.layout != joined:
+                return trace_for(Broyden(), one)
+            return dataclasses.replace(plan, method=Broyden()), constants
+
+        plan, constants = trace_one(problem) if batch is None else batch.on_example(trace_one, problem)
+        if sides is not None:
+            in_front = problem if batch is None else batch.known_in_front(problem)
+            check_values(in_front.bounds, in_front.mask, variables, plan.layout)
+        return Request(plan, problem._replace(constants=constants), function, batch)
+
+    versions = [with_mapped_inputs_as_arrays(args, in_axes), args] if batched else [args]
+    return first_accepted(read, versions, "fun", "args")
+
+
+def _check_plain_arguments(fun: Any, jac: Any, callback: Any, norm: Any, **flags: Any) -> None:
+    check_callable("fun", fun)
+    if not (jac is None or isinstance(jac, bool) or callable(jac)):
+        raise TypeError(
+            f"jac must be True or a function that returns the gradient; got {jac!r}. Leave it out for JAX's "
+            "exact gradient"
+        )
+    if callback is not None:
+        check_callable("callback", callback)
+    for name, flag in flags.items():
+        check_flag(name, flag)
+    if not (isinstance(norm, numbers.Real | np.floating) and float(norm) >= 1):
+        raise ValueError(f"norm must be a number of at least 1, such as 2 or inf; got {norm!r}")
+
+
+def _inside(problem: ProblemData, layout: Layout) -> list[Any]:
+    """With jit disabled, tracing evaluates the objective."""
+    x, mask = layout.pack(problem.x0), problem.mask and layout.pack_mask(problem.mask)
+    inside = checked_box(layout, problem.bounds)[0].project(x)
+    return layout.unpack(inside if mask is None else xp.where(mask, inside, x))
+
+
+def _history_length(limits: Limits) -> int:
+    known = [
+        int(np.max(budget, initial=0)) for budget in (limits.maxiter, limits.maxfev) if not is_traced(budget)
+    ]
+    if not known or min(known) > _LONGEST_HISTORY:
+        raise ValueError(
+            f"history=True keeps maxiter + 1 entries, so maxiter must be known at compile time and at most "
+            f"{_LONGEST_HISTORY}"
+        )
+    return min(known) + 1

@@ -1,1 +1,0 @@
-"""Vector operations and control flow."""

@@ -1,0 +1,207 @@
+"""Solve one problem in an eager call, with the outer loop in Python.
+
+The inner loop is compiled, and returns to the host at every pause and about five times a second. So a
+callback, a progress bar and Ctrl-C need nothing of the program.
+
+For a small problem only the iterations and the short check are compiled, side by side. The host measures the
+units in NumPy, and runs the whole check there if one is needed. Every compiled loop holds a copy of the
+objective, so with a long one the host runs every check, of up to 10000 variables.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._base.status import Status
+from .._check.schedule import Pause
+from .._jax import modes
+from .._jax.background import Executable, types_on
+from .._jax.codegen.one_operation import as_one_operation
+from .._jax.compiled import Kept, run_kept
+from .._linalg import elementwise as xp
+from .._linalg.dense import LARGEST_DENSE
+from .._linalg.elementwise import Array
+from .._problem.evaluator import Point
+from .._problem.on_host import HostPrograms, suits_host, to_host
+from .._problem.problem import Plan, ProblemData
+from .._problem.units import MOST_MEASURED
+from . import checkpoint, outer
+from .pacing import SliceLengths
+from .result import Result
+from .run import RUNNING, Run
+from .task import Task
+from .watch import host_bar
+
+_LARGE = 4096  # entries. `res.state` shares a larger array with the run, where a program would copy it
+_BRIEF_WORK = 2e4  # operations, in a trip for each variable
+_LONG_PROGRAM = 500  # operations
+_LARGEST_WITH_LONG_PROGRAM = 10_000  # variables
+
+
+def solve(
+    kind: type[Task], plan: Plan, problem: ProblemData, device: Any, callback: Callable[[Result], bool] | None
+) -> Result:
+    """Solve a problem that `placed` has accepted. The callback says whether to stop."""
+    # An accelerator makes several trips at once, which would hide iterations from a callback.
+    one_by_one = modes.platform_of(device) == "cpu" or callback is not None
+    settings = kind, dataclasses.replace(plan, progress=False), device, one_by_one
+    with modes.relaxed(hides_nan=True), host_bar(plan.progress) as bar:
+        kept, start, arrays = run_kept(_begin, settings, problem, reusable=plan.source.reusable)
+        programs, nit = kept.programs, 0
+        for run, result in _steps(programs, problem, arrays, start, 2**30 if callback is None else 1):
+            if callback is None and bar is None:
+                continue
+            iterate, grad_norm = programs.report(problem, run)
+            if result is not None:
+                iterate = dataclasses.replace(result, history=None, state=None, isolated=None)
+            is_new, nit = int(iterate.nit) > nit, int(iterate.nit)
+            if bar is not None:
+                bar.update(0, 1, nit, float(iterate.fun), float(grad_norm))
+            if callback is not None and is_new and callback(iterate) and int(iterate.status) == RUNNING:
+                run = run._replace(status=np.int32(Status.CALLBACK))
+                break
+        result = result or programs.present(problem, run)
+        for key, array in _large_arrays(plan, run).items() if result.state else ():
+            result.state[key] = jax.device_put(array, device)  # type: ignore[index]
+    return result
+
+
+def _steps(
+    programs: "_Programs", problem: ProblemData, arrays: Any, run: Run, iterations: int
+) -> Iterator[tuple[Run, Result | None]]:
+    """Yield the run after each slice of at most so many iterations, and after each pause.
+
+    If the short check ends the solve, its result comes too. The check has no run to give.
+    """
+    slices, short_check, pause = SliceLengths(programs.work_per_trip), programs.short_check, Pause.NONE
+    while True:
+        if pause == Pause.NONE or programs.host is None:
+            run = programs.iterate(problem, run, np.array([slices.next_length(), iterations], np.int32))
+        elif pause != Pause.STARTED and short_check is not None:
+            is_strict, nfev, result = short_check(problem, run)
+            if np.asarray(is_strict):
+                yield run, result
+                return
+            run, short_check = run._replace(nfev=nfev), None
+        else:
+            run = _resolve_pause(programs, problem, arrays, run, pause)
+        yield run, None
+        status, pause = to_host((run.status, run.state.pause))
+        if status != RUNNING:
+            return
+
+
+def _resolve_pause(programs: "_Programs", problem: ProblemData, arrays: Any, run: Run, pause: int) -> Run:
+    """Measure the units, or run the whole check, in NumPy."""
+    state, zero = run.state, np.int32(0)
+
+    def evaluate(x: np.ndarray) -> Point:
+        """Start a run at x and make one trip, so that the objective need not be compiled a second time."""
+        start = run._replace(state=state._replace(point=state.point._replace(x=x), pause=zero), nfev=zero)
+        if state.clearance is not None:  # with a clearance everywhere, no start is moved off a singular bound
+            start = start._replace(state=start.state._replace(clearance=np.ones_like(x)), false_starts=zero)
+        point = programs.iterate(problem, start, np.ones(2, np.int32)).state.point
+        return Point.at(x, np.asarray(point.value), np.asarray(point.grad), point.extra)
+
+    def as_before(new: Any, old: Any) -> Any:
+        return np.asarray(new, old.dtype) if xp.is_on_host(new) else new
+
+    assert programs.host is not None
+    evaluator = programs.host.evaluator(problem, arrays, samples_at_once=not programs.is_long)
+    evaluator = dataclasses.replace(evaluator, evaluate=evaluate)
+    solver = programs.task.solver(problem._replace(limits=to_host(problem.limits)), evaluator.box)
+    with np.errstate(all="ignore"):
+        if pause != Pause.STARTED:
+            return jax.tree.map(as_before, outer.checked(solver, evaluator, to_host(run)), run)
+        # Nearly every solve comes here, so fetch only what the probes read.
+        status, nfev, point, clearance = to_host((run.status, run.nfev, state.point, state.clearance))
+        known = state._replace(pause=pause, point=point, clearance=clearance)
+        return outer.with_units(solver, evaluator, run._replace(state=known, status=status, nfev=nfev))
+
+
+def _begin(kind: type[Task], plan: Plan, device: Any, one_by_one: bool, problem: ProblemData) -> Any:
+    """Return the solve's other programs, its first run, and the arrays that the host's evaluator needs."""
+    task = kind(plan, problem)
+    start = task.begin(problem)
+    programs = _Programs(task, problem, start, device, one_by_one)
+    arrays = programs.host and HostPrograms.arrays(task.objective, problem)
+    return Kept(programs=programs), *jax.device_put((start, arrays), device)
+
+
+class _Programs:
+    """The compiled steps of a solve. Those that nearly every solve needs begin to compile at once."""
+
+    def __init__(self, task: Task, problem: ProblemData, start: Run, device: Any, one_by_one: bool) -> None:
+        objective, size = task.objective, task.layout.size
+        self.task, self.is_long = task, task.plan.source.length > _LONG_PROGRAM
+        self.work_per_trip = np.inf if objective.has_effects else task.work_per_trip()
+        largest = _LARGEST_WITH_LONG_PROGRAM if self.is_long else LARGEST_DENSE
+        uses_host = start.state.schedule is not None and suits_host(task.layout, largest)
+        types = types_on(device, (problem, start, np.zeros(2, np.int32)))
+
+        def program(step: Callable[..., Any], inputs: int = 2, donated: Any = ()) -> Executable:
+            return Executable(jax.jit(functools.partial(step, task), donate_argnums=donated), types[:inputs])
+
+        # A run that the host reads cannot be donated, and is small in any case.
+        iterate = functools.partial(_iterate, until_pause=uses_host, one_by_one=one_by_one)
+        self.iterate = program(iterate, 3, () if uses_host else 1).compile_in_background()
+        self.present, self.report = program(_present), program(_report)
+        has_short_check = uses_host and objective.twice_differentiable and not self.is_long
+        self.short_check = program(_short_check) if has_short_check else None
+        is_brief = self.work_per_trip * size < _BRIEF_WORK
+        (self.short_check or self.present).compile_in_background(is_brief)
+        self.host = HostPrograms(objective, problem, device) if uses_host else None
+        if self.host and self.is_long and objective.twice_differentiable:
+            self.host.images[size if size <= LARGEST_DENSE else 1].compile_in_background()
+        elif self.host and not self.is_long and size <= MOST_MEASURED and start.state.units is not None:
+            self.host.samples.compile_in_background(is_brief)
+
+
+def _iterate(task: Task, *inputs: Any, until_pause: bool, one_by_one: bool) -> Any:
+    """Go on from a run, for at most so many evaluations and so many iterations."""
+
+    def go_on(inputs: tuple[ProblemData, Run, Array]) -> Run:
+        problem, start, limits = inputs
+        loops = task.loops(problem, one_by_one)
+        most_nfev, most_nit = start.nfev + limits[0], start.nit + limits[1]
+
+        def unfinished(run: Run) -> Array:
+            is_due = run.iterating if until_pause else run.running
+            return is_due & (run.nfev < most_nfev) & (run.nit < most_nit)
+
+        return (loops.iterate if until_pause else loops.finish)(start, unfinished)
+
+    return as_one_operation(go_on, task.objective.traced)(inputs)
+
+
+def _short_check(task: Task, problem: ProblemData, run: Run) -> tuple[Array, Array, Result]:
+    """Return whether the minimum is strict, the count of evaluations, and the result if it is."""
+
+    def check(inputs: tuple[ProblemData, Run]) -> tuple[Array, Run]:
+        loops = task.loops(inputs[0], True)
+        return outer.shortly_checked(loops.solver, loops.evaluator, inputs[1])[:2]
+
+    is_strict, ended = as_one_operation(check, task.objective.traced)((problem, run))
+    return is_strict, ended.nfev, _present(task, problem, ended)
+
+
+def _present(task: Task, problem: ProblemData, run: Run) -> Result:
+    result = task.present(problem, task.conclude(problem, run, keep_state=True))
+    for key in _large_arrays(task.plan, run) if result.state else ():
+        del result.state[key]  # type: ignore[union-attr]
+    return result
+
+
+def _report(task: Task, problem: ProblemData, run: Run) -> tuple[Result, Array]:
+    solver = task.loops(problem, True).solver
+    return task.iterate(problem, run), solver.grad_norm(solver.region_at(run.state), run.state.point)
+
+
+def _large_arrays(plan: Plan, run: Run) -> dict[str, Any]:
+    """Return those of the method's arrays that `res.state` shares with the run, by their stored keys."""
+    stored = checkpoint.entries(run.state.without_outputs()) if plan.layout.size**2 > _LARGE else ()
+    return {key: array for key, array in stored if array.size > _LARGE}

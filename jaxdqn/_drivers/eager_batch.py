@@ -1,0 +1,171 @@
+"""Solve an eager batch, with the queue's steps as separate programs that the host calls in turn.
+
+The programs compile side by side, and the whole check only once a run needs it. Each returns after a slice of
+time, so Ctrl-C can stop the batch, and a progress bar needs nothing of them. On a CPU, each core works
+through a *share* of the problems. Tables and results have a first axis over the devices.
+"""
+
+import dataclasses
+import functools
+import threading
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._jax import modes
+from .._jax.background import Executable, types_on
+from .._jax.codegen.one_operation import as_one_operation
+from .._jax.compiled import Kept, run_kept
+from .._problem.batch_axes import Batch
+from .._problem.problem import Plan, ProblemData
+from . import threads
+from .batch import Queue
+from .memory import check_results_fit
+from .pacing import SliceLengths
+from .result import Result
+from .task import Solved, Task
+from .watch import host_bar
+
+
+def solve(plan: Plan, problems: ProblemData, batch: Batch, lanes: int | None, keep_state: bool) -> Result:
+    """Solve a batch whose inputs are concrete, and lie on this process's devices."""
+    with modes.relaxed():
+        problems, count = jax.device_put(problems), batch.count(problems, in_front=False)
+        devices = {device for leaf in jax.tree.leaves(problems) for device in leaf.devices()}
+        on_cpu = all(device.platform == "cpu" for device in devices)
+        size = threads.share_size(count, plan.layout.size) if on_cpu and len(devices) == 1 else count
+        settings = dataclasses.replace(plan, progress=False), batch, lanes, keep_state, on_cpu, size
+        with modes.relaxed(hides_nan=True), host_bar(plan.progress) as bar:
+            kept, table, blanks = run_kept(_prepare, settings, problems, reusable=plan.source.reusable)
+            placement = tuple((leaf.sharding, leaf.committed) for leaf in jax.tree.leaves(problems))
+            if placement not in kept.programs:
+                kept.programs[placement] = kept.share.compiled(problems, table, blanks[0])
+            shares = _solve_shares(kept.share, kept.programs[placement], problems, blanks, count, bar)
+        return kept.present(problems, shares)
+
+
+def _prepare(
+    plan: Plan, batch: Batch, lanes: int | None, keep_state: bool, on_cpu: bool, size: int, problems: Any
+) -> Any:
+    """Return the steps, a blank table, and blank results for each share of at most `size` problems."""
+    count = batch.count(problems, in_front=False)
+
+    def on_device(local: ProblemData) -> Any:
+        task, held = Task(plan, batch.pick(local, 0)), batch.count(local)
+        # The last share may overlap the one before, and the host must not see a problem twice.
+        length = held if task.has_effects else min(size, held)
+        queue = Queue(task, batch.pick(local, 0), length, lanes, on_cpu, keep_state)
+        share = _Share(queue, batch, [min(first, held - length) for first in range(0, held, length)])
+        problem_at = functools.partial(batch.pick, local)
+        results, table = queue.blank_results(problem_at), jax.eval_shape(lambda: queue.begin(problem_at, 0))
+        check_results_fit(results, -(-count // length) if on_cpu else 1)
+        table = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), table)
+        # JAX would drop inputs that go unused, and with them the devices that they lie on.
+        table, results = _with_device_axis((lax.optimization_barrier((table, local))[0], results))
+        kept = Kept(share=share, programs={}, present=jax.jit(share.present))
+        return kept, table, [results] * len(share.offsets)
+
+    return batch.on_devices(on_device, problems)
+
+
+@dataclass(frozen=True, eq=False)
+class _Share:
+    """The queue's steps, for the share of each device's problems that begins at any of the `offsets`."""
+
+    queue: Queue
+    batch: Batch
+    offsets: list[int]
+
+    def compiled(self, problems: ProblemData, table: Any, results: Solved) -> dict[str, Executable]:
+        """Return the programs, and start to compile those that every batch needs.
+
+        Each takes the problems, then the share's offset, the table's first problem and the trips of a slice.
+        """
+
+        def type_of(leaf: Array) -> Any:
+            return types_on(leaf.sharding if leaf.committed else None, leaf)
+
+        programs = {}
+        inputs = dict.fromkeys(["iterate", *self.queue.checks], (table,)) | {
+            "begin": (),
+            "store": (table, results),
+        }
+        for name, arrays in inputs.items():
+            types = jax.tree.map(type_of, (problems, *arrays))
+            step = jax.jit(functools.partial(self._step, name), donate_argnums=len(types) if arrays else ())
+            programs[name] = Executable(step, (types[0], np.zeros(3, np.int32), *types[1:]))
+            if name not in self.queue.checks[1:]:
+                programs[name].compile_in_background()
+        return programs
+
+    def _step(self, name: str, problems: ProblemData, place: Array, *arrays: Any) -> Any:
+        def step(inputs: Any) -> Any:
+            (local, (offset, first, trips), arrays), queue = inputs, self.queue
+            given = (lambda index: self.batch.pick(local, offset + index)), first, *arrays
+            if name in ("begin", "store"):
+                return getattr(queue, name)(*given)
+            table = getattr(queue, name)(*given, trips)
+            return table, queue.summary(first, table)
+
+        def on_device(local: ProblemData, *arrays: Any) -> Any:
+            inputs = local, place, _without_device_axis(arrays)
+            return _with_device_axis(as_one_operation(step, self.queue.task.objective.traced)(inputs))
+
+        return self.batch.on_devices(on_device, problems, *arrays)
+
+    def present(self, problems: ProblemData, shares: list[Solved]) -> Any:
+        """Join what the shares have found into the batch's `Result`."""
+
+        def on_device(local: ProblemData, shares: list[Solved]) -> Result:
+            solved = threads.joined(_without_device_axis(shares), self.batch.count(local))
+            return jax.vmap(self.queue.task.present, in_axes=(self.batch.in_axes(local), 0))(local, solved)
+
+        return self.batch.on_devices(on_device, problems, shares)
+
+
+def _with_device_axis(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: lax.expand_dims(leaf, (0,)), tree)
+
+
+def _without_device_axis(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: lax.squeeze(leaf, (0,)), tree)
+
+
+def _solve_shares(
+    share: _Share, programs: Any, problems: ProblemData, blanks: list[Solved], count: int, bar: Any
+) -> list[Solved]:
+    """Return the results of each share."""
+    queue, checks, finished = share.queue, share.queue.checks, np.zeros(len(blanks))
+    work_per_trip = (np.inf if queue.task.has_effects else queue.task.work_per_trip()) * queue.lanes.number
+
+    @modes.as_now
+    def solve_share(number: int, stop: threading.Event) -> Solved:
+        results, slices = blanks[number], SliceLengths(work_per_trip)
+        for first in range(0, queue.count, queue.size):
+            place = np.array([share.offsets[number], first, 0], np.int32)
+            table, step = programs["begin"](problems, place), "iterate"
+            while step and not stop.is_set():
+                table, summary = programs[step](
+                    problems, np.append(place[:2], np.int32(slices.next_length())), table
+                )
+                iterating, paused, *worst = np.asarray(summary).T
+                if paused.any() and checks and (step != "iterate" or not iterating.any()):
+                    step = checks[0 if step == "iterate" else -1]
+                else:
+                    step = "iterate" * bool(iterating.any() or paused.any())
+                if bar is not None:
+                    finished[number] = min(first + queue.size, queue.count) - (iterating + paused).mean()
+                    bar.update(round(finished.mean() / queue.count * count), count, *map(np.max, worst))
+            if stop.is_set():
+                break
+            results = programs["store"](problems, place, table, results)
+        return results
+
+    # The whole check takes its matrices one by one, so it is safe if the short check is.
+    if len(blanks) == 1 or not all(programs[name].is_thread_safe for name in ["iterate", *checks[:1]]):
+        return [solve_share(number, threading.Event()) for number in range(len(blanks))]
+    return threads.each_in_a_thread(solve_share, len(blanks))

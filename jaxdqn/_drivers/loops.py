@@ -1,0 +1,82 @@
+"""The two loops, as compiled. The inner one iterates until it pauses; the outer one decides what follows.
+
+Every step leaves alone a run that it does not apply to, so the lanes of a batch can share the loops' tests.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from jax import lax
+
+from .._linalg.control import any_lane, repeat_while
+from .._linalg.packing import repeat_in_groups
+from .._problem.evaluator import Evaluator
+from . import outer
+from .run import Run
+from .solver import Solver
+
+Test = Callable[[Run], Any]
+Watcher = Callable[[Run, Run], Run]  # sees a run before and after a step, and may stop it
+
+
+@dataclass(frozen=True)
+class Loops:
+    solver: Solver
+    evaluator: Evaluator
+    watcher: Watcher | None = None
+    trips_per_test: int = 0  # on an accelerator, where each test waits for the host. 0 gives the CPU's loop
+    platform_is_known: bool = True  # else a CPU gets its own loop in any case
+
+    def finish(
+        self, run: Run, unfinished: Test = lambda run: run.running, check: Callable[[Run], Run] | None = None
+    ) -> Run:
+        """Run both loops for as long as the run is `unfinished`. `check` may stand in for our own."""
+
+        def one_round(run: Run) -> Run:
+            run = self.advance(run, lambda run: any_lane(run.iterating & unfinished(run)))
+            if not self.solver.default_test:
+                return run
+            # This is a loop and not a `cond`, which `vmap` refuses around a callback.
+            return repeat_while(lambda run: any_lane(run.paused & unfinished(run)), check or self.check, run)
+
+        return repeat_while(lambda run: any_lane(unfinished(run)), one_round, run)
+
+    def advance(self, run: Run, goes_on: Test) -> Run:
+        """Iterate while the test holds, and then resolve any pause that needs no check."""
+        run = self.iterate(run, goes_on)
+        if self.solver.default_test:
+            return outer.with_units(self.solver, self.evaluator, run)
+        if self.watcher is None:
+            return self.restart(run)
+        return repeat_while(
+            lambda run: any_lane(run.paused), lambda run: self._watched(run, self.restart(run)), run
+        )
+
+    def iterate(self, run: Run, goes_on: Test) -> Run:
+        """Make one trip for each evaluation, while the test holds."""
+
+        def trip(run: Run) -> Run:
+            asked, x = self.solver.ask(run, self.evaluator.hessian)
+            return self._watched(run, self.solver.tell(asked, self.evaluator.evaluate(x)))
+
+        if not self.trips_per_test:
+            return repeat_while(goes_on, trip, run)
+        traced_once = jax.jit(trip)
+        in_groups = functools.partial(repeat_in_groups, goes_on, traced_once, size=self.trips_per_test)
+        if self.platform_is_known:
+            return in_groups(run)
+        return lax.platform_dependent(
+            run, cpu=functools.partial(repeat_while, goes_on, traced_once), default=in_groups
+        )
+
+    def restart(self, run: Run) -> Run:
+        return outer.restart(self.solver, run)
+
+    def check(self, run: Run) -> Run:
+        return self._watched(run, outer.checked(self.solver, self.evaluator, run))
+
+    def _watched(self, before: Run, after: Run) -> Run:
+        return after if self.watcher is None else self.watcher(before, after)

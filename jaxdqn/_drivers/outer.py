@@ -1,0 +1,171 @@
+"""What the outer loop does with a paused run: measure its units, restart it, or check it.
+
+Each step leaves alone a run that it does not apply to. All but `restart` also take a run of NumPy arrays.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from .._base.status import Cause, Status
+from .._check.check import check
+from .._check.in_box import check_in_box
+from .._check.request import CheckRequest, CheckResult
+from .._check.schedule import MOST_FAILURES, Pause
+from .._check.short_check import short_check
+from .._linalg import elementwise as xp
+from .._linalg import vector as vec
+from .._linalg.control import select, select_lazily
+from .._linalg.dense import LARGEST_DENSE
+from .._linalg.elementwise import Array
+from .._methods.protocol import Method
+from .._methods.stall import MAX_RESTARTS, Stall
+from .._problem import ranges, units
+from .._problem.evaluator import Evaluator, Point
+from .._problem.regions import BoxRegion
+from .run import Run, State
+from .solver import Solver
+
+_SMALL = 100  # times the step of a difference
+_CLEAR_FALL = 0.1  # of |f|
+
+
+def _budget(solver: Solver, run: Run) -> Any:
+    """Return the evaluations that are left."""
+    return xp.minimum(solver.limits.maxfev - run.nfev, 2**30).astype(np.int32)
+
+
+def with_units(solver: Solver, evaluator: Evaluator, run: Run) -> Run:
+    """Let a run that has just started go on, in measured units if its variables are few."""
+    state, nfev = run.state, 0
+    assert state.schedule is not None
+    schedule = state.schedule._replace(lowest=state.point.value)
+    if state.units is not None and vec.size(state.units) <= units.MOST_MEASURED:
+        evaluator = dataclasses.replace(evaluator, box=solver.region_at(state).reachable)
+        measured, nfev = units.measure(evaluator, state.point, run.started, _budget(solver, run))
+        state = state._replace(units=measured)
+    state = state._replace(pause=np.int32(Pause.NONE), schedule=schedule)
+    return select(run.started, run._replace(state=state, nfev=run.nfev + nfev), run)
+
+
+def go_on_from(solver: Solver, state: State, point: Point) -> State:
+    return state._replace(
+        point=point,
+        best=None if state.best is None else point,
+        aim_next=np.True_,
+        reference=solver.method.reference.start(point.value),
+        pause=np.int32(Pause.NONE),
+    )
+
+
+def restart(solver: Solver, run: Run) -> Run:
+    """Let a run that has stalled short of `gtol` go on by steepest descent from its best point."""
+    old = run.state
+    stall = old.stall._replace(idle=np.int32(0), restarts=old.stall.restarts + 1)
+    state = go_on_from(solver, old, old.answer)._replace(method=solver.method.forget(old.method), stall=stall)
+    if old.units is not None:  # they came with a state, and may be why the run has stalled
+        state = state._replace(units=xp.full_like(old.units, 1))
+    status = xp.where(stall.restarts >= MAX_RESTARTS, stall.failure(old.answer), run.status)
+    return select(run.paused, run._replace(state=state, status=status), run)
+
+
+def _request(solver: Solver, run: Run) -> CheckRequest:
+    state = run.state
+    assert state.schedule is not None
+    return CheckRequest(
+        wanted=run.paused,
+        pause=state.pause,
+        schedule=state.schedule,
+        age=state.stall.age,
+        point=state.answer,
+        units=xp.full_like(state.point.x, 1) if state.units is None else state.units,
+        first_value=state.rounding.first,
+        seen_noise=state.rounding.measured,
+        budget=_budget(solver, run),
+    )
+
+
+def shortly_checked(solver: Solver, evaluator: Evaluator, run: Run) -> tuple[Array, Run, Run]:
+    """Return whether the short check confirms a paused run's minimum, and the run if it does and if not."""
+    old = run.state
+    is_strict, point, nfev = short_check(evaluator, _request(solver, run), solver.region_at(old))
+    moved, run = vec.any_true(point.x != old.answer.x), run._replace(nfev=run.nfev + nfev)
+    stall = old.stall._replace(age=old.stall.age + moved)
+    state = old._replace(point=point, best=old.best and point, stall=stall, pause=np.int32(Pause.STRICT))
+    ended = run._replace(
+        state=state, status=np.int32(Status.CONVERGED), nit=run.nit + moved, nhev=run.nhev + point.x.size
+    )
+    return is_strict, solver.close_iteration(ended, np.False_, moved), run
+
+
+def checked(solver: Solver, evaluator: Evaluator, run: Run, **changes: Any) -> Run:
+    """Check a paused run, and end it or let it go on. `changes` replace fields of the `CheckRequest`."""
+    request, region = _request(solver, run)._replace(**changes), solver.region_at(run.state)
+    x, nfev = request.point.x, 0
+    if evaluator.linearize is None and units.MOST_MEASURED < vec.size(x) <= LARGEST_DENSE:
+        # The start measured no units, and a difference would overshoot a variable that is small beside its
+        # own.
+        small = (x != 0) & (abs(x) < _SMALL * evaluator.difference_eps**0.5 * request.units)
+        mask = small if evaluator.mask is None else small & evaluator.mask
+        probed = dataclasses.replace(evaluator, mask=mask, box=region.reachable)
+        lengths, nfev = ranges.along_axes(probed, request.point, request.wanted, request.budget)
+        request = request._replace(units=xp.minimum(request.units, lengths), budget=request.budget - nfev)
+    found = (
+        check_in_box(evaluator, request, region)
+        if isinstance(region, BoxRegion)
+        else check(evaluator, request)
+    )
+    return _after_check(solver, run, found._replace(nfev=found.nfev + nfev))
+
+
+def _after_check(solver: Solver, run: Run, found: CheckResult) -> Run:
+    old, point = run.state, found.point
+    assert old.schedule is not None
+    stall = Stall.start(point)._replace(
+        age=old.stall.age + found.moved,
+        cause=old.stall.cause,
+        restarts=found.gave_up * np.int32(MAX_RESTARTS),
+    )
+    state = go_on_from(solver, old, point)._replace(
+        rounding=old.rounding._replace(lowest=point.value),
+        stall=stall,
+        pause=xp.where(found.out_of_budget, Pause.SETTLED, found.pause),  # so a later solve checks it first
+        schedule=found.schedule,
+    )
+    state = select_lazily(found.restart, lambda: _with_measured_curvature(solver.method, state, found), state)
+    # Noise stays the cause until f clearly falls, since not every check can see it.
+    still_noisy = (run.cause == int(Cause.NOISE)) & (
+        old.schedule.lowest - point.value <= _CLEAR_FALL * abs(point.value)
+    )
+    cause = xp.where(still_noisy & (found.cause != int(Cause.POLE)), int(Cause.NOISE), found.cause)
+    unbounded = stall.is_unbounded(point)
+    of_precision = ((cause == int(Cause.NOISE)) | (cause == int(Cause.OFFSET))) & ~unbounded
+    ends = [
+        (cause == int(Cause.POLE), Status.UNBOUNDED),
+        (found.gave_up & of_precision, Status.PRECISION),
+        (found.gave_up | ((found.pause == Pause.FLAT) & unbounded), stall.failure(point)),
+        (found.pause >= Pause.STRICT, Status.CONVERGED),
+        (found.out_of_budget, Status.MAXFEV),
+    ]
+    counts = {"nit": run.nit + found.moved, "nfev": run.nfev + found.nfev, "nhev": run.nhev + found.nhev}
+    new = run._replace(state=state, cause=cause, **counts)
+    new = select(run.paused, new._replace(status=new.status_after(ends, solver.limits)), run)
+    return solver.close_iteration(new, np.False_, run.paused & found.moved)
+
+
+def _with_measured_curvature(method: Method, state: State, found: CheckResult) -> State:
+    """Give any method the measured units. A dense one takes the whole H⁻¹ too, except on its last try."""
+    state = state._replace(
+        method=method.forget(state.method), units=None if state.units is None else found.units
+    )
+    if found.basis is None:
+        return state
+    is_last = found.schedule.failures == MOST_FAILURES - 1
+    return select(is_last, state, with_inverse_hessian(method, state, found.basis))
+
+
+def with_inverse_hessian(method: Method, state: State, basis: Array) -> State:
+    """Give the method the matrix WᵀW, for W = `basis` in the user's units, if it can hold one."""
+    basis = basis if state.units is None else basis / state.units[None]
+    return state._replace(method=method.with_inverse_hessian(state.method, basis))

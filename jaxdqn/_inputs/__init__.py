@@ -1,1 +1,0 @@
-"""From a user's arguments to one vector, one traced objective and a key for the compiled solve."""

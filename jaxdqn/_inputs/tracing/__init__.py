@@ -1,1 +1,0 @@
-"""Trace the objective on each call, and reuse a compiled solve when only its constants differ."""

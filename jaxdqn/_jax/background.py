@@ -1,0 +1,59 @@
+"""Compile programs side by side.
+
+XLA uses about one core for each program, and does not hold Python's lock. So it can compile one program while
+the next is traced.
+"""
+
+import re
+import threading
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+from . import modes, release
+from .jaxprs import is_wide
+
+
+def types_on(sharding: Any, tree: Any) -> Any:
+    """Return the types of a tree's arrays with this sharding. None stands for the default device."""
+
+    def type_of(leaf: Any) -> Any:
+        kind = leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
+        if sharding is None or is_wide(kind.dtype):  # a `ShapeDtypeStruct` would narrow it
+            return kind
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=sharding)
+
+    return jax.tree.map(type_of, tree)
+
+
+class Executable:
+    """A jitted function for inputs of fixed types. It compiles on its first call at the latest."""
+
+    def __init__(self, function: Any, types: Sequence[Any]) -> None:
+        self._function, self._types, self._future = function, types, None
+        self.is_thread_safe, self._lock = False, threading.Lock()
+
+    def compile_in_background(self, is_brief: bool = False) -> "Executable":
+        """Trace it in this thread, which has the user's settings, and compile it in another.
+
+        A program that `is_brief` runs for microseconds. Not optimising it saves a third of the compiling.
+        """
+        options = {"xla_backend_optimization_level": 0} if is_brief and release.is_tested() else None
+        lowered, pool = self._function.trace(*self._types).lower(), ThreadPoolExecutor(1)
+        self._future = pool.submit(modes.as_now(lowered.compile), options)  # type: ignore[assignment]
+        pool.shutdown(wait=False)
+        # Nothing is known of code outside XLA, except that LAPACK is safe on one matrix. On several it holds
+        # one of XLA's threads while it waits for others, so two calls can wait for ever.
+        calls = re.findall(r"custom_call @(.*)", lowered.as_text())
+        self.is_thread_safe = all(
+            call.startswith("lapack_") and 'num_batch_dims = "0"' in call for call in calls
+        )
+        return self
+
+    def __call__(self, *inputs: Any) -> Any:
+        with self._lock:
+            if self._future is None:
+                self.compile_in_background()
+        return self._future.result()(*inputs)  # type: ignore[attr-defined]

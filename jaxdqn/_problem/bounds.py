@@ -1,0 +1,190 @@
+"""Read `bounds`, in our form or SciPy's, as one lower and one upper bound for each variable leaf."""
+
+import functools
+import numbers
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.validation import is_readable, is_traced
+from .._linalg import elementwise as xp
+from .._linalg import vector as vec
+from .._linalg.box import Box
+from .._linalg.elementwise import Vector
+from .arguments import as_plain_arrays, private_copy
+from .layout import Layout
+from .static_tree import StaticTree, is_array
+
+_FORMS = "a tuple (lower, upper), a scipy.optimize.Bounds, or for a vector a list of (min, max) tuples"
+_IN_DOUBT = (
+    "bounds for two variables could mean (lower, upper) or a (min, max) pair for each. Write a tuple of "
+    "lists or arrays, ([min0, min1], [max0, max1]), or a list of tuples, [(min0, max0), (min1, max1)]"
+)
+
+
+class Sides(NamedTuple):
+    lower: list[Any]
+    upper: list[Any]
+
+
+def read_bounds(bounds: Any, variables: StaticTree, leaves: Sequence[Any]) -> Sides:
+    numbered = variables.numbered()
+    sides = []
+    for side, missing in zip(_two_sides(as_plain_arrays(bounds), numbered), (-np.inf, np.inf), strict=True):
+        found = dict(_by_leaf(side, numbered))
+        sides.append(
+            [_as_bound(found[index], missing, leaf, variables, index) for index, leaf in enumerate(leaves)]
+        )
+    return Sides(*sides)
+
+
+def _is_number(item: Any) -> bool:
+    return item is None or isinstance(item, numbers.Real) or (is_array(item) and item.ndim == 0)
+
+
+def _is_plain(item: Any) -> bool:
+    """Whether it is a list or tuple, perhaps nested, of numbers and None."""
+    return type(item) in (list, tuple) and bool(item) and all(_is_number(e) or _is_plain(e) for e in item)
+
+
+def _is_pair(item: Any) -> bool:
+    if isinstance(item, np.ndarray | jax.Array):
+        return item.shape == (2,)
+    return type(item) in (list, tuple) and len(item) == 2 and all(map(_is_number, item))
+
+
+def _two_sides(bounds: Any, numbered: Any) -> Sequence[Any]:
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # it keeps a number as an array of one
+        return [np.reshape(side, ()) if np.size(side) == 1 else side for side in (bounds.lb, bounds.ub)]
+    if isinstance(bounds, zip):
+        bounds = list(bounds)
+    is_matrix = isinstance(bounds, np.ndarray | jax.Array) and bounds.ndim > 0
+    if not (is_matrix or isinstance(bounds, list | tuple)):
+        raise TypeError(f"bounds must be {_FORMS}; got {type(bounds).__name__}")
+    is_vector = isinstance(numbered, int) or (
+        type(numbered) in (list, tuple) and all(isinstance(each, int) for each in numbered)
+    )
+    paired = bounds.shape[1:] == (2,) if is_matrix else bool(bounds) and all(map(_is_pair, bounds))
+    if is_vector and paired and (len(bounds) != 2 or _means_two_pairs(bounds, numbered)):
+        return list(bounds.T) if is_matrix else [list(side) for side in zip(*bounds, strict=True)]
+    if len(bounds) != 2 or (paired and type(bounds) is list and not is_vector):
+        raise ValueError(f"bounds must be {_FORMS}; got a {type(bounds).__name__} of length {len(bounds)}")
+    return [bounds[0], bounds[1]]
+
+
+def _means_two_pairs(bounds: Any, numbered: Any) -> bool:
+    """The brackets decide, and never the values: those can only be grounds for a refusal."""
+    kinds = set(map(type, bounds)) if isinstance(bounds, list | tuple) else set()
+    if isinstance(bounds, list) and kinds == {tuple}:
+        return True
+    if not isinstance(bounds, tuple):
+        raise ValueError(_IN_DOUBT)
+    known = not any(map(is_traced, jax.tree.leaves(bounds)))
+    if kinds == {list} and known and bounds[0] == bounds[1]:  # as sides, they would leave nothing to solve
+        raise ValueError(_IN_DOUBT)
+    if kinds == {tuple} and (type(numbered) is not tuple or (known and _could_be_pairs(bounds))):
+        raise ValueError(_IN_DOUBT)
+    return False
+
+
+def _could_be_pairs(bounds: Any) -> bool:
+    widths = [np.inf if low is None or high is None else high - low for low, high in bounds]
+    return bool(min(widths) >= 0 and max(widths) > 0)
+
+
+def _by_leaf(side: Any, numbered: Any) -> Iterator[tuple[int, Any]]:
+    """Yield the number of each variable leaf, with what this side gives for it."""
+    parts, structure = jax.tree.flatten(side, is_leaf=lambda part: part is None or _is_plain(part))
+    try:
+        subtrees = structure.flatten_up_to(numbered)  # type: ignore[attr-defined]
+    except ValueError as error:
+        raise ValueError(
+            f"each side of bounds must have the structure of x0, {jax.tree.structure(numbered)}, or a prefix "
+            f"of it, with None for a part that is free; got {structure}"
+        ) from error
+    for part, subtree in zip(parts, subtrees, strict=True):
+        if isinstance(subtree, int) or not _is_plain(part):
+            yield from ((index, part) for index in jax.tree.leaves(subtree))
+        elif isinstance(subtree, list | tuple) and len(subtree) == len(part):
+            for entry, child in zip(part, subtree, strict=True):
+                yield from _by_leaf(entry, child)
+        else:
+            raise ValueError(f"bounds give {len(part)} numbers where x0 has {jax.tree.structure(subtree)}")
+
+
+def _as_bound(given: Any, missing: float, leaf: Any, variables: StaticTree, index: int) -> Any:
+    if isinstance(given, np.ndarray) and given.dtype == object:
+        given = given.tolist()
+    bound = jax.tree.map(lambda each: missing if each is None else each, given, is_leaf=lambda e: e is None)
+    if _is_plain(bound):
+        try:
+            bound = (jnp if any(map(is_traced, jax.tree.leaves(bound))) else np).asarray(bound, float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"bounds for {_name(variables, index)} are ragged: {given!r}") from error
+    if not (isinstance(bound, numbers.Real) or is_array(bound)) or np.iscomplexobj(bound):
+        raise TypeError(f"bounds for {_name(variables, index)} must be real numbers or None; got {given!r}")
+    if np.iscomplexobj(leaf) and (is_traced(bound) or np.any(np.asarray(bound) != missing)):
+        raise TypeError(
+            f"bounds cannot apply to {_name(variables, index)}, which is complex. Give None for it, or split "
+            "it into two real leaves"
+        )
+    if np.shape(bound) == (1,) and _is_plain(given) and np.shape(leaf) == ():  # SciPy's one pair
+        bound = bound[0]
+    if isinstance(bound, jax.Array):
+        return bound
+    with np.errstate(over="ignore"):
+        return private_copy(np.asarray(bound, float))
+
+
+def _name(variables: StaticTree, index: int) -> str:
+    return "x0" + jax.tree_util.keystr(jax.tree.leaves_with_path(variables.numbered())[index][0])
+
+
+def check_shapes(sides: Sides, variables: StaticTree, leaves: Sequence[Any], batched: bool = False) -> None:
+    """`sides` and `leaves` are one problem's."""
+    for side in sides:
+        for index, (given, wanted) in enumerate(zip(map(np.shape, side), map(np.shape, leaves), strict=True)):
+            if given not in ((), wanted, (1,) * len(wanted)):
+                each = f". One number for each problem needs shape (problems{', 1' * len(wanted) or ','})"
+                raise ValueError(
+                    f"bounds for {_name(variables, index)} must be a number or have its shape {wanted}; got "
+                    f"{given}{each if batched else ''}"
+                )
+
+
+def check_values(sides: Any, masks: Any, variables: StaticTree, layout: Layout) -> None:
+    """Refuse bounds that admit no x, where they are known. Any batch axis must be in front."""
+    for index, (*pair, dtype) in enumerate(zip(*sides, layout.dtypes, strict=True)):
+        mask = True if masks is None else masks[index]
+        if (
+            not all(isinstance(each, bool) or is_readable(each) for each in (*pair, mask))
+            or dtype.kind == "c"
+        ):
+            continue
+        with np.errstate(over="ignore"):
+            lower, upper = (np.asarray(side).astype(dtype).astype(float) for side in pair)
+        check_side_values(lower, upper, functools.partial(_name, variables, index), mask)
+
+
+def check_side_values(
+    lower: np.ndarray, upper: np.ndarray, name: Callable[[], str], mask: Any = True
+) -> None:
+    lower, upper, mask = np.broadcast_arrays(lower, upper, mask)
+    if (bad := mask & ~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))).any():
+        at = tuple(np.argwhere(bad)[0].tolist())
+        fault = "are NaN" if np.isnan([lower[at], upper[at]]).any() else "cross"
+        raise ValueError(
+            f"bounds for {name()} {fault}{f' at index {list(at)}' if at else ''}: lower is {lower[at]:g} and "
+            f"upper is {upper[at]:g}. Use None or an infinity for no bound"
+        )
+
+
+def checked_box(layout: Layout, sides: Any, mask: Vector | None = None) -> tuple[Box, Array]:
+    """Return the box, and whether it is valid. Masked entries are fixed at 0, and invalid ones are free."""
+    lower, upper = (xp.restrict(layout.pack_bounds(side), mask) for side in sides)
+    valid = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
+    return Box(xp.where(valid, lower, -jnp.inf), xp.where(valid, upper, jnp.inf)), ~vec.any_true(~valid)

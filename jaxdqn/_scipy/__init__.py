@@ -1,0 +1,1 @@
+"""`scipy_method`: a solve whose objective the host evaluates, in NumPy."""

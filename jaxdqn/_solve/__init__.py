@@ -1,1 +1,0 @@
-"""The two loops, the check of a minimum, batches, derivatives, stored states and the result."""

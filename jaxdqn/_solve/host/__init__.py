@@ -1,1 +1,0 @@
-"""A solve whose objective the host evaluates, as for SciPy."""
