@@ -93,3 +93,20 @@ def test_links_in_the_docs_lead_somewhere():
     for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
         for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+@pytest.mark.slow
+def test_the_persistent_cache_as_the_manual_turns_it_on(tmp_path):
+    line = re.search(
+        r"^export (JAX_COMPILATION.*)", (ROOT / "docs/migrating.md").read_text("utf-8"), re.MULTILINE
+    )
+    settings = dict(setting.split("=") for setting in line[1].split())
+    script = """
+import jax, jaxdqn
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.rpartition("/")[2]))
+assert jaxdqn.minimize(lambda x: jax.numpy.cosh(x - 3), 0.0).isolated
+print(events.count("cache_hits"), events.count("cache_misses"))
+"""
+    first, second = (run_python("-c", script, cwd=tmp_path, **settings).split() for _ in range(2))
+    assert int(first[1]) >= 3 and second == [first[1], "0"]
