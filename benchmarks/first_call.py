@@ -96,7 +96,8 @@ def peer_batch_calls() -> Calls:
 def long_calls(name: str, alone: bool) -> Calls:
     fun, x0 = LONG[name]()
     if alone:
-        return {f"{name}, alone": lambda: jax.jit(jax.value_and_grad(fun))(x0)}
+        evaluate = jax.jit(jax.value_and_grad(fun))
+        return {f"{name}, alone": lambda: evaluate(x0)}
     return {name: lambda: solved(jaxdqn.minimize(fun, x0))}
 
 
