@@ -141,10 +141,12 @@ class _Programs:
         self.work_per_trip = np.inf if objective.has_effects else task.work_per_trip()
         largest = _LARGEST_WITH_LONG_PROGRAM if self.is_long else LARGEST_DENSE
         uses_host = start.state.schedule is not None and suits_host(task.layout, largest)
+        is_brief = uses_host and self.work_per_trip * size < _BRIEF_WORK
         types = types_on(device, (problem, start, np.zeros(2, np.int32)))
 
         def program(step: Callable[..., Any], inputs: int = 2, donated: Any = ()) -> Executable:
-            return Executable(jax.jit(functools.partial(step, task), donate_argnums=donated), types[:inputs])
+            jitted = jax.jit(functools.partial(step, task), donate_argnums=donated)
+            return Executable(jitted, types[:inputs], is_brief)
 
         # A run that the host reads cannot be donated, and is small in any case.
         iterate = functools.partial(_iterate, until_pause=uses_host, one_by_one=one_by_one)
@@ -152,13 +154,12 @@ class _Programs:
         self.present, self.report = program(_present), program(_report)
         has_short_check = uses_host and objective.twice_differentiable and not self.is_long
         self.short_check = program(_short_check) if has_short_check else None
-        is_brief = self.work_per_trip * size < _BRIEF_WORK
-        (self.short_check or self.present).compile_in_background(is_brief)
-        self.host = HostPrograms(objective, problem, device) if uses_host else None
+        (self.short_check or self.present).compile_in_background()
+        self.host = HostPrograms(objective, problem, device, is_brief) if uses_host else None
         if self.host and self.is_long and objective.twice_differentiable:
             self.host.images[size if size <= LARGEST_DENSE else 1].compile_in_background()
         elif self.host and not self.is_long and size <= MOST_MEASURED and start.state.units is not None:
-            self.host.samples.compile_in_background(is_brief)
+            self.host.samples.compile_in_background()
 
 
 def _iterate(task: Task, *inputs: Any, until_pause: bool, one_by_one: bool) -> Any:

@@ -4,6 +4,7 @@ XLA uses about one core for each program, and does not hold Python's lock. So it
 the next is traced.
 """
 
+import functools
 import re
 import threading
 from collections.abc import Sequence
@@ -29,31 +30,35 @@ def types_on(sharding: Any, tree: Any) -> Any:
 
 
 class Executable:
-    """A jitted function for inputs of fixed types. It compiles on its first call at the latest."""
+    """A jitted function for inputs of fixed types. It compiles on its first call at the latest.
 
-    def __init__(self, function: Any, types: Sequence[Any]) -> None:
-        self._function, self._types, self._future = function, types, None
-        self.is_thread_safe, self._lock = False, threading.Lock()
+    A program that `is_brief` runs for microseconds. Not optimising it saves a third of the compiling.
+    """
 
-    def compile_in_background(self, is_brief: bool = False) -> "Executable":
-        """Trace it in this thread, which has the user's settings, and compile it in another.
+    def __init__(self, function: Any, types: Sequence[Any], is_brief: bool = False) -> None:
+        self._function, self._types, self._lock = function, types, threading.Lock()
+        self._options = {"xla_backend_optimization_level": 0} if is_brief and release.is_tested() else None
+        self._future: Any = None
 
-        A program that `is_brief` runs for microseconds. Not optimising it saves a third of the compiling.
-        """
-        options = {"xla_backend_optimization_level": 0} if is_brief and release.is_tested() else None
+    def compile_in_background(self) -> "Executable":
+        """Trace it in this thread, which has the user's settings, and compile it in another."""
         lowered, pool = self._function.trace(*self._types).lower(), ThreadPoolExecutor(1)
-        self._future = pool.submit(modes.as_now(lowered.compile), options)  # type: ignore[assignment]
+        self._future = pool.submit(modes.as_now(lowered.compile), self._options)
         pool.shutdown(wait=False)
-        # Nothing is known of code outside XLA, except that LAPACK is safe on one matrix. On several it holds
-        # one of XLA's threads while it waits for others, so two calls can wait for ever.
-        calls = re.findall(r"custom_call @(.*)", lowered.as_text())
-        self.is_thread_safe = all(
-            call.startswith("lapack_") and 'num_batch_dims = "0"' in call for call in calls
-        )
         return self
+
+    @functools.cached_property
+    def is_thread_safe(self) -> bool:
+        """Whether several threads may run it at once.
+
+        Nothing is known of code outside XLA, except that LAPACK is safe on one matrix. On several it holds
+        one of XLA's threads while it waits for others, so two calls can wait for ever.
+        """
+        calls = re.findall(r"custom_call @(.*)", self._function.trace(*self._types).lower().as_text())
+        return all(call.startswith("lapack_") and 'num_batch_dims = "0"' in call for call in calls)
 
     def __call__(self, *inputs: Any) -> Any:
         with self._lock:
             if self._future is None:
                 self.compile_in_background()
-        return self._future.result()(*inputs)  # type: ignore[attr-defined]
+        return self._future.result()(*inputs)

@@ -46,6 +46,19 @@ def when(flag: Any, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
     return changed
 
 
+def seldom(flag: Any, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """Choose as `select` does, where the first pytree is seldom chosen and is dear to compute.
+
+    A CPU branches past that work. An accelerator does it in any case, since a branch would wait for the host.
+    """
+    traced_once = jax.jit(compute)
+    chosen: Tree = lax.platform_dependent(
+        cpu=lambda: when(flag, lambda _: traced_once(), otherwise),
+        default=lambda: select(flag, traced_once(), otherwise),
+    )
+    return chosen
+
+
 def repeat_while(unfinished: Callable[[Tree], Any], change: Callable[[Tree], Tree], tree: Tree) -> Tree:
     """Run a compiled loop."""
     return lax.while_loop(unfinished, _keeping_types(change), jax.tree.map(_on_the_mesh, tree))

@@ -69,7 +69,7 @@ class HostPrograms:
     It is made in a trace, and holds no array. `arrays` gives what that trace must return for `evaluator`.
     """
 
-    def __init__(self, objective: Objective, problem: ProblemData, device: Any) -> None:
+    def __init__(self, objective: Objective, problem: ProblemData, device: Any, is_brief: bool = False) -> None:
         self.objective, data, x = objective, objective.data(problem), objective.start(problem)
 
         @jax.jit
@@ -86,10 +86,8 @@ class HostPrograms:
             jax.eval_shape(product, data, x, x)
 
         def program(function: Callable[..., Any], *shapes: tuple[int, ...]) -> Executable:
-            return Executable(
-                jax.jit(function),
-                types_on(device, (data, *(jax.core.ShapedArray(shape, x.dtype) for shape in shapes))),
-            )
+            types = types_on(device, (data, *(jax.core.ShapedArray(shape, x.dtype) for shape in shapes)))
+            return Executable(jax.jit(function), types, is_brief)
 
         self.evaluate, self.samples = program(objective.__call__, x.shape), program(samples, (2, x.size))
         self.images = {rows: program(images, x.shape, (rows, x.size)) for rows in (1, x.size)}

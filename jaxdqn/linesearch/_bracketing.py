@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.validation import check_between, check_count, check_flag
-from .._linalg.control import select
+from .._linalg.control import seldom, select
 from ._interpolation import next_step
 from ._interval import Sample
 from ._reference import Monotone, check_reference
@@ -44,7 +44,6 @@ def _narrow(
     climbed = (previous.step > 0) & (trial.value > previous.value + threshold.noise)
     too_long = ~lower | (trial.slope > 0) | climbed
     short, long = select(too_long, previous, trial), select(too_long, trial, state.long)
-    step = next_step(previous, short, long, state.trials, threshold.noise)
 
     # At a kink or a wall no step meets both conditions, so go back to the last that lowered f. If none
     # did so beyond rounding, a tight bracket means that x has moved by its last digit.
@@ -55,7 +54,11 @@ def _narrow(
     went_back, downhill = state.trials >= limit, origin.slope < 0
     accepted = downhill & lower & (far_enough | went_back)
     failed = ~accepted & (~downhill | went_back | (spent & ~gained))
-    step = jnp.where(accepted, state.step, jnp.where(spent, short.step, step))
+    step = seldom(
+        ~accepted,
+        lambda: jnp.where(spent, short.step, next_step(previous, short, long, state.trials, threshold.noise)),
+        state.step,
+    )
     return Bracket(step, short, long, jnp.where(spent, limit, state.trials + 1)), accepted, failed
 
 

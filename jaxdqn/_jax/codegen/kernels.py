@@ -197,6 +197,9 @@ def _worth_storing(graph: Graph) -> set[Value]:
 
 
 def _apply(operation: Operation, inputs: Sequence[Any]) -> Sequence[Any]:
+    if operation.name == "rsqrt" and inputs[0].dtype == "float64" and inputs[0].size > 1:
+        # Without AVX-512, XLA has no vector form of it, and would leave the whole loop around it scalar.
+        return [1 / xla.computed_once(lax.sqrt(inputs[0]))]
     if operation.name == "dot_general":
         return sums.product(operation, inputs)
     if sums.is_rewritten(operation):
