@@ -159,7 +159,7 @@ class Queue:
         def new_row(index: Array, row: Packed) -> tuple[Packed, Array]:
             old = self._packing.unpack(row)
             new = step(problem_at(first + index), old)
-            return self._packing.repack(row, old, new), new.nfev - old.nfev + new.nhev - old.nhev + 1
+            return self._packing.pack(new), new.nfev - old.nfev + new.nhev - old.nhev + 1
 
         return new_row
 

@@ -81,7 +81,7 @@ class Lanes(NamedTuple):
             else:  # a lane with no row of its own repeats the first, and its result is dropped
                 group = lax.dynamic_slice(order, (first,), (number,), allow_negative_indices=False)
                 indices = jnp.where(group < size, group, group[0])
-                rows = jax.tree.map(lambda leaf: jax.vmap(vec.take_row, (None, 0))(leaf, indices), table)
+                rows = jax.vmap(vec.get_row, (None, 0))(table, indices)
                 rows, work = self.map(function, indices, rows)
                 table = jax.tree.map(lambda leaf, new: _with_rows(leaf, group, new), table, rows)
             return first + number, table, None if budget is None else budget - jnp.max(work)

@@ -4,7 +4,6 @@ A solver has dozens. Apart, each costs a launch on an accelerator, a transfer to
 scatter of its own in a batch.
 """
 
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -42,22 +41,6 @@ class Packing:
             arrays.append(space.concatenate([space.asarray(leaves[index], dtype).ravel() for index in group]))
             for index in group:
                 leaves[index] = None
-        return arrays, leaves
-
-    def repack(self, packed: Packed, old: Any, new: Any) -> Packed:
-        """Pack `new`, given `old` and its packed form. Leaves that they share are copied in stretches."""
-        pairs = list(zip(jax.tree.leaves(old), jax.tree.leaves(new), strict=True))
-        (_, leaves), arrays = self.pack(new), []
-        for array, (dtype, group) in zip(packed[0], self._groups.items(), strict=True):
-            parts, first = list[Array](), 0
-            for is_shared, stretch in itertools.groupby(
-                (pairs[index] for index in group), lambda pair: pair[0] is pair[1]
-            ):
-                entries = [jnp.asarray(leaf, dtype).ravel() for _, leaf in stretch]
-                size = sum(entry.size for entry in entries)
-                parts = [*parts, *([array[first : first + size]] if is_shared else entries)]
-                first = first + size
-            arrays.append(jnp.concatenate(parts))
         return arrays, leaves
 
     def unpack(self, packed: Packed) -> Any:

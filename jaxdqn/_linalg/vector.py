@@ -174,34 +174,6 @@ def get_row(rows: Rows, index: Any) -> Vector:
     )
 
 
-@jax.custom_batching.custom_vmap
-def take_row(rows: Array, index: Array) -> Any:
-    """Return a row, with no derivative. Under `vmap` a CPU copies whole rows, faster than it gathers."""
-    return get_row(rows, index)
-
-
-@take_row.def_vmap
-def _(count: int, batched: list[bool], rows: Array, index: Array) -> tuple[Any, bool]:
-    def gather() -> Any:
-        return jax.vmap(get_row, [0 if flag else None for flag in batched])(rows, index)
-
-    def copy(taken: tuple[Any, Array]) -> tuple[Any, Array]:
-        return taken[0] + 1, set_row(taken[1], taken[0], get_row(rows, get_row(index, taken[0])))
-
-    def one_by_one() -> Any:
-        blank = jnp.zeros((count, *rows.shape[1:]), rows.dtype)
-        return lax.while_loop(lambda taken: taken[0] < count, copy, (np.int32(0), blank))[1]
-
-    is_plain = (
-        not batched[0]
-        and math.prod(rows.shape[1:]) > _FEW_ROWS
-        and jnp.issubdtype(rows.dtype, jnp.number)
-        and jax.sharding.get_abstract_mesh().empty
-        and jax.typeof(rows).sharding.mesh.empty
-    )
-    return lax.platform_dependent(cpu=one_by_one, default=gather) if is_plain else gather(), True
-
-
 def set_row(rows: Rows, index: Any, vector: Vector) -> Rows:
     if is_on_host(rows, index, vector):
         rows = rows.copy()
@@ -239,16 +211,6 @@ def project_each(matrices: Sequence[Rows], vector: Vector) -> list[Array]:
 def project(rows: Rows, vector: Vector) -> Any:
     """Return every row's dot product with the vector. On the host, that may be a stack of vectors."""
     return vector @ rows.T if is_on_host(rows, vector) else project_each([rows], vector)[0]
-
-
-def projections(rows: Rows, *vectors: Vector) -> list[Array]:
-    """Return `project(rows, vector)` for each vector. A few long rows are read only once for them all."""
-    count = len(jax.tree.leaves(rows)[0])
-    if count > _FEW_ROWS or size(vectors[0]) < _BEYOND_CACHE or jax.device_count() > 1:
-        return [project(rows, vector) for vector in vectors]
-    each = [jax.tree.map(operator.itemgetter(index), rows) for index in range(count)]
-    sums = totals(*(row * vector for vector in vectors for row in each))
-    return [jnp.stack(sums[first : first + count]) for first in range(0, len(sums), count)]
 
 
 def combine(weights: Array, rows: Rows) -> Vector:

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.validation import is_traced
 from .._jax import modes
 from .._linalg import vector as vec
 from .arguments import as_plain_arrays
@@ -41,9 +40,8 @@ class Batch:
         )
 
     def pick(self, problems: ProblemData, index: Any) -> ProblemData:
-        """Return one problem. If the index is traced, its arrays have no derivative."""
-        row = vec.take_row if is_traced(index) else vec.get_row
-        one: ProblemData = self.map(lambda leaf: row(leaf, index), problems)
+        """Return one problem."""
+        one: ProblemData = self.map(lambda leaf: vec.get_row(leaf, index), problems)
         return one
 
     def in_axes(self, problems: ProblemData) -> Any:

@@ -75,9 +75,6 @@ class Layout:
     def size(self) -> int:
         return sum(map(math.prod, self._real_shapes))
 
-    def vector_type(self) -> Vector:
-        return jax.eval_shape(self.pack, list(map(jax.ShapeDtypeStruct, self.shapes, self.dtypes)))
-
     def pack(self, leaves: Sequence[Any], conjugate: bool = False) -> Vector:
         """JAX's gradient for a complex leaf is the conjugate of the direction of ascent."""
 
