@@ -88,7 +88,7 @@ class InverseHessian(LinearOperator):
     __gt__, __ge__ = _on_the_matrix(operator.gt), _on_the_matrix(operator.ge)
 
     def __pow__(self, power: Any) -> Any:
-        """A whole power is the matrix's, as after L-BFGS-B. Any other is each entry's, as after BFGS."""
+        """Take a whole power of the matrix, as after L-BFGS-B, or any other of each entry, as after BFGS."""
         is_whole = isinstance(power, numbers.Integral) and int(power) >= 0
         return super().__pow__(power) if is_whole else self.todense() ** power
 
@@ -112,7 +112,7 @@ class InverseHessian(LinearOperator):
         return InverseHessian(self.shape[0], self._source, self._matrix)
 
     def __reduce__(self) -> Any:
-        """The objective may not pickle, so a cheap matrix is measured now."""
+        """Pickle the matrix, and measure it now if that is cheap. The objective itself may not pickle."""
         size = self.shape[0]
         if self._source is not None and size * self._source.objective.cost(size) <= _MOST_PICKLING_COST:
             with warnings.catch_warnings(action="ignore"), contextlib.suppress(Exception):

@@ -19,7 +19,7 @@ from .._jax import modes
 from .._jax.codegen.one_operation import as_one_operation
 from .._jax.compiled import Static, compiled
 from .._jax.modes import runs_now
-from .._linalg.control import constant
+from .._linalg import constant
 from .._problem.batch_axes import Batch
 from .._problem.on_host import placed
 from .._problem.problem import Plan, ProblemData
@@ -31,11 +31,7 @@ def solve_one(request: Request, callback: Any, kind: type[Task] = Task) -> Resul
     plan, problem, function, _ = request
     if (ready := placed(problem)) is None:
         return _as_one_program(_solve_one, request, callback, kind)
-    stops = (
-        None
-        if callback is None
-        else modes.as_now(Listener(Static(callback), function.variables).wants_to_stop)
-    )
+    stops = None if callback is None else _stop_test(callback, request)
     return with_structure(function.variables, eager.solve(kind, plan, *ready, stops))
 
 
@@ -53,6 +49,10 @@ def solve_batch(request: Request, callback: Any, lanes: int | None, keep_state: 
     return _as_one_program(_solve_batch, request, callback, axes, lanes, keep_state)
 
 
+def _stop_test(callback: Any, request: Request) -> Callable[[Result], bool]:
+    return modes.as_now(Listener(Static(callback), request.function.variables).wants_to_stop)
+
+
 def _as_one_program(solve: Callable[..., Result], request: Request, callback: Any, *settings: Any) -> Result:
     """Return the result of `solve(plan, *settings, problem)`, compiled once for every such plan."""
     plan, problem, function, _ = request
@@ -68,9 +68,9 @@ def _as_one_program(solve: Callable[..., Result], request: Request, callback: An
 
 def _one_by_one(request: Request, device: Any, callback: Any, keep_state: bool) -> Result:
     """Solve an eager batch that has a callback. The host sets the pace, so lanes would gain nothing."""
-    plan, problems, function, axes = request
+    plan, problems, _, axes = request
     assert axes is not None
-    stops, results = modes.as_now(Listener(Static(callback), function.variables).wants_to_stop), []
+    stops, results = _stop_test(callback, request), []
     with modes.relaxed(), host_bar(plan.progress) as bar:
         plan, problems = dataclasses.replace(plan, progress=False), axes.to_front(problems)
         for index in range(count := axes.count(problems)):

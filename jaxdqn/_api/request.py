@@ -13,7 +13,7 @@ from .._base.validation import check_callable, check_flag, is_traced
 from .._jax import modes
 from .._jax.constants import Constants
 from .._jax.fingerprint import differentiations
-from .._linalg import elementwise as xp
+from .._linalg import xp
 from .._methods import choice as method_choice
 from .._methods.options import Broyden, Options, check_takes_bounds
 from .._problem import given_state
@@ -128,7 +128,7 @@ def _check_plain_arguments(fun: Any, jac: Any, callback: Any, norm: Any, **flags
 
 
 def _inside(problem: ProblemData, layout: Layout) -> list[Any]:
-    """With jit disabled, tracing evaluates the objective."""
+    """Return x0 within its bounds. With jit disabled, tracing evaluates the objective there."""
     x, mask = layout.pack(problem.x0), problem.mask and layout.pack_mask(problem.mask)
     inside = checked_box(layout, problem.bounds)[0].project(x)
     return layout.unpack(inside if mask is None else xp.where(mask, inside, x))

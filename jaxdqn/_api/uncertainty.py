@@ -131,7 +131,7 @@ def _measured(request: Request, picked: tuple[int, ...] | None) -> Any:
 
 def _for_host(plan: Plan, device: Any, problem: ProblemData) -> Any:
     objective = Objective(plan.source, plan.layout, problem, second_order=True)
-    kept = Kept(host=HostPrograms(objective, problem, device))
+    kept = Kept(host=HostPrograms(objective, problem, device, is_brief=False))
     arrays = HostPrograms.arrays(objective, problem)
     return kept, arrays, objective.start(problem), objective.admits_start(problem)
 

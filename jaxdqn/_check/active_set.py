@@ -12,13 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._linalg import dense as dense
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.box import Box
-from .._linalg.control import repeat
-from .._linalg.dense import LARGEST_DENSE
-from .._linalg.elementwise import Array, Vector
+from .._linalg import LARGEST_DENSE, Array, Box, Vector, dense, repeat, vec, xp
 from .._problem.evaluator import Evaluator, Point
 from .._problem.lengths import MARGIN, beside, difference_size, extent
 from .check import measure_hessian

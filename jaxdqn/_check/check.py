@@ -18,7 +18,8 @@ is the fall that the quadratic model of f still promises, in any units. So a che
    no way down. Otherwise the method goes on from the best point, with the measured curvature in place of its
    own. After three checks in a row with no fall in f, the solve gives up.
 
-`schedule.py` says when a solve pauses for this, and `in_box.py` adds bounds.
+`criteria.py` holds the thresholds, `schedule.py` says when a solve pauses for this, `short_check.py` follows
+the usual course alone, and `in_box.py` adds bounds.
 """
 
 from typing import Any
@@ -26,11 +27,7 @@ from typing import Any
 import numpy as np
 
 from .._base.status import Cause
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.control import first_of
-from .._linalg.dense import LARGEST_DENSE
-from .._linalg.elementwise import Array, Vector
+from .._linalg import LARGEST_DENSE, Array, Vector, first_of, vec, xp
 from .._problem.evaluator import Evaluator
 from .._problem.lengths import MARGIN, relative_noise
 from . import dense_hessian, krylov_hessian
@@ -71,7 +68,7 @@ def measure_hessian(evaluator: Evaluator, request: CheckRequest, size: Vector) -
 
 
 def _may_gain_more(model: Model, trials: Trials) -> Array:
-    """A Krylov step is inexact, so after one that gained much, another may gain more."""
+    """Whether a Krylov step has gained much. It is inexact, so another may gain more."""
     point = trials.point
     slight = MARGIN * model.eps * abs(point.value) + (0.1 * model.eps * trials.scaled_norm) ** 2
     gained = trials.gained & (model.request.point.value - point.value > slight)

@@ -14,11 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._jax.sharding import vary, varying_axes
-from .._linalg import dense as dense
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.control import any_lane, repeat, select, when
-from .._linalg.elementwise import Array
+from .._linalg import Array, any_lane, dense, repeat, select, vec, when, xp
 from .._problem.evaluator import Evaluator, Point
 from .._problem.lengths import beside, difference_extent, difference_size, resolution, usable_scale
 

@@ -6,11 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.box import Box
-from .._linalg.elementwise import Vector
-from .._linalg.krylov import Product, restrict_product
+from .._linalg import Box, Product, Vector, vec, xp
+from .._linalg.krylov import restrict_product
 from .._problem.evaluator import Evaluator, Point
 
 

@@ -10,14 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.box import Box
-from .._linalg.elementwise import Vector
+from .._linalg import Box, Vector, vec, xp
 from .._problem import singular
 from .._problem.evaluator import Evaluator
 from .._problem.lengths import MARGIN, difference_extent, difference_size
-from .._problem.regions import BoxRegion
+from .._problem.regions import BoxRegion, Region
 from . import active_set
 from .active_set import ActiveSet
 from .check import conclude
@@ -28,7 +25,8 @@ from .stages import Model, Trials
 from .trials import run_trials
 
 
-def check_in_box(evaluator: Evaluator, request: CheckRequest, region: BoxRegion) -> CheckResult:
+def check_in_box(evaluator: Evaluator, request: CheckRequest, region: Region) -> CheckResult:
+    assert isinstance(region, BoxRegion)
     whole, clearance, point, eps = region.reachable, region.clearance, request.point, evaluator.eps
     x, singular_bound = point.x, clearance > 0
     # Near a singular bound H says nothing of f, so a variable goes there only if that can cost nothing.

@@ -10,12 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._linalg import elementwise as xp
-from .._linalg import krylov
-from .._linalg import vector as vec
-from .._linalg.control import repeat, select
-from .._linalg.elementwise import Array, Vector
-from .._linalg.krylov import Product
+from .._linalg import Array, Product, Vector, krylov, repeat, select, vec, xp
 from .._problem.evaluator import Evaluator, Point
 from .._problem.lengths import beside, difference_extent, resolution, usable_scale
 from .dense_hessian import DenseHessian
@@ -133,7 +128,7 @@ def _by_two_solves(
         random_side = xp.restrict(vec.pseudo_random(scale, krylov.MOST_PROBES), evaluator.mask)
 
         def is_solved(at: krylov.Iterate) -> Any:
-            """What is left to gain is at most ‖residual‖² over the shift."""
+            """Whether little is left to gain. That is at most ‖residual‖² over the shift."""
             slight = at.misfit <= shift * at.stiffest * xp.fmax(enough, at.gain)
             return xp.where(is_random, at.misfit <= _UNSEEN**2, slight & (at.misfit <= _SOLVED))
 

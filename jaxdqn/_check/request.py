@@ -2,9 +2,7 @@
 
 from typing import NamedTuple
 
-from .._linalg import elementwise as xp
-from .._linalg.box import Box
-from .._linalg.elementwise import Array, Vector
+from .._linalg import Array, Box, Vector, xp
 from .._problem.evaluator import Point
 from .._problem.lengths import least_length
 from .schedule import Pause, Schedule

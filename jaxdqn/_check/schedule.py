@@ -4,9 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import elementwise as xp
-from .._linalg.dense import LARGEST_DENSE
-from .._linalg.elementwise import Array
+from .._linalg import LARGEST_DENSE, Array, xp
 
 _MANY_PRODUCTS = 1500  # once the checks have spent about so many, only halving f counts as headway
 MOST_FAILURES = 3  # checks in a row with no fall in f, after which the solve ends
@@ -45,18 +43,21 @@ class Schedule(NamedTuple):
         return cls(value, allowance, allowance, zero, zero)
 
     def settled(self, gain: Array, value: Array, sensitivity: Array, eps: float) -> Array:
-        """`gain` is a step's |gᵀs|, and `sensitivity` is Σ|gᵢxᵢ|, by which rounding x changes f."""
+        """Whether the gain |gᵀs| is lost in rounding x. That changes f by ε·Σ|gᵢxᵢ| = ε·`sensitivity`."""
         return gain <= 4 * eps * sensitivity + eps**2 * (abs(value) + abs(self.lowest - value))
 
     def level(self, gain: Array, value: Array, sensitivity: Array, eps: float) -> Array:
-        """Newton steps finish faster from here. If they once failed to, the method gets its time.
+        """Whether f no longer shows a step's gain. Here `sensitivity` leaves out the offsets in x.
 
-        Here `sensitivity` leaves out the offsets in x.
+        Newton steps finish faster from there. If they have once failed to, the method gets its time.
         """
         return (self.checks == 0) & (gain <= eps * abs(value) + eps ** (2 / 3) * sensitivity)
 
     def spent_share(self, n: int) -> Array:
-        """Rises from 0 to 1 with the checks' work. Along a flat valley f can creep down for ever."""
+        """Return how much of their allowed work the checks have done, from 0 to 1.
+
+        There must be a limit, since along a flat valley f can creep down for ever.
+        """
         products = self.checks.astype(self.lowest.dtype) * min(n, LARGEST_DENSE)
         return xp.minimum(products / _MANY_PRODUCTS, 1) ** 3
 

@@ -1,7 +1,7 @@
 """The check's usual course by itself: a Cholesky factor, whole Newton steps, and the probes.
 
 Nearly every solve of a small problem ends so, and this takes under a third of the whole check's operations.
-It applies the tests of `check.py` with no allowance for noise, so it can confirm only what that would. At
+It applies `criteria.py` with no allowance for noise, so it can confirm only what that would. At
 anything else, such as a flat direction or a bound whose hold is in doubt, it stops, and the whole check
 starts again from the same point.
 """
@@ -11,18 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._linalg import dense as dense
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.control import repeat, select
-from .._linalg.elementwise import Array, Vector
+from .._linalg import Array, Vector, dense, repeat, select, vec, xp
 from .._problem.evaluator import Evaluator, Point
-from .._problem.lengths import MARGIN, beside, magnitude, relative_noise
+from .._problem.lengths import beside, magnitude
 from .._problem.regions import Region
+from . import criteria
 from .active_set import WEAK_HOLD
 from .request import CheckRequest
 from .schedule import Pause
-from .stages import MOST_MISFIT, NEAR, first_probe_length
 
 _LEAST_BUDGET = 100  # evaluations, so that none that the whole check needs can be wasted
 _MOST_NEWTON_STEPS, _MOST_PROBES = 10, 4
@@ -88,26 +84,26 @@ def _polished(model: _Model, request: CheckRequest, wanted: Array) -> tuple[Poin
     def newton(point: Point) -> tuple[Array, Array]:
         """Return the step, and its length beyond the rounding of x."""
         step = -vec.combine(vec.project(model.basis, point.grad), model.basis)
-        return step, (xp.maximum(abs(step) - 0.5 * eps * abs(point.x), 0) / scale).max()
+        return step, criteria.remaining_length(step, point.x, scale, eps)
 
     def next_step(old: Any) -> Any:
         _, nfev, point, step, remaining = old
         trial, usable = model.evaluate(point.x + step)
         following, left = newton(trial)
-        is_level = trial.value <= xp.minimum(point.value + noise + rounding, request.first_value)
-        take = usable & is_level & (left <= 0.5 * remaining)
-        running = take & (left > eps**2 * squares**0.5) & (nfev + 1 < _MOST_NEWTON_STEPS)
+        is_level = trial.value <= xp.minimum(point.value + most_rise, request.first_value)
+        take = usable & is_level & (left <= criteria.CONTRACTION * remaining)
+        running = take & (left > eps**2 * norm) & (nfev + 1 < _MOST_NEWTON_STEPS)
         return running, nfev + 1, *select(take, (trial, following, left), (point, step, remaining))
 
     x, (step, remaining) = xp.restrict(start.x, model.free), newton(start)
     squares, terms, landing = vec.totals(*((v / scale) ** 2 for v in (x, magnitude(x, model.size), x + step)))
-    noise = relative_noise(eps) * abs(start.value) + request.seen_noise
-    rounding = MARGIN * eps * (terms + eps * squares)
+    norm = squares**0.5
+    most_rise = criteria.most_rise(start.value, terms**0.5, norm, eps) + request.seen_noise
     wanted &= ~(landing < 0.5 * squares)  # the step may be heading for x = 0, which the whole check tries
     _, nfev, point, step, _ = repeat(
         next_step, (wanted & (remaining > 0), np.int32(0), start, step, remaining)
     )
-    is_close = -0.5 * vec.dot(step, point.grad) <= MARGIN * eps * (abs(point.value) + eps * squares)
+    is_close = -0.5 * vec.dot(step, point.grad) <= criteria.least_fall(point.value, norm, eps)
     return point, nfev, wanted & is_close
 
 
@@ -122,13 +118,12 @@ def _probed(model: _Model, point: Point, wanted: Array) -> tuple[Array, Array]:
     def next_probe(old: Any) -> Any:
         _, nfev, length, agreed, _ = old
         trial, usable = model.evaluate(point.x + length * direction)
-        expected, is_near = vec.project(model.matrix, trial.x - point.x), abs(length) * reach <= NEAR
+        expected, share = vec.project(model.matrix, trial.x - point.x), abs(length) * reach
         error = whitened_size(trial.grad - point.grad - expected)
-        agrees = usable & (error < MOST_MISFIT * whitened_size(expected))
-        running = usable & ~(agrees & agreed) & (agrees | is_near) & (nfev + 1 < _MOST_PROBES)
-        growth = xp.where(agrees, xp.where(is_near, 2, 1), 4)
-        return running, nfev + 1, -growth * length, agrees, agrees & agreed
+        agrees = usable & (error < criteria.MOST_MISFIT * whitened_size(expected))
+        running = usable & xp.where(agrees, ~agreed, share <= criteria.NEAR) & (nfev + 1 < _MOST_PROBES)
+        return running, nfev + 1, -criteria.probe_growth(agrees, share) * length, agrees, agrees & agreed
 
-    length = first_probe_length(whitened_size(point.grad), norm, reach, model.eps)
+    length = criteria.first_probe_length(whitened_size(point.grad), norm, reach, model.eps)
     _, nfev, _, _, verified = repeat(next_probe, (wanted, np.int32(0), length, np.False_, np.False_))
     return verified, nfev

@@ -2,15 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.control import first_of
-from .._linalg.elementwise import Array, Vector
+from .._linalg import Array, Vector, first_of, vec, xp
 from .._problem import singular
 from .._problem.evaluator import Evaluator, Point
 from .._problem.lengths import MARGIN, relative_noise
+from . import criteria
+from .criteria import CONTRACTION, GROWTH, MOST_MISFIT, NEAR
 from .dense_hessian import DenseHessian
 from .face import Face
 from .krylov_hessian import Hessian
@@ -29,20 +26,15 @@ from .request import CheckRequest
 FIRST_EXPLORED = 2.0**-10  # of a variable's size
 _LAST_EXPLORED = 23  # the trial that goes 2¹² times that size
 _FARTHEST_EXPLORED = 0.99  # of |x|, since a variable that has run onto a plateau is far beyond its size
-_PROBE_LENGTH = 8  # Newton steps. Towards an asymptote or a flat minimum, H changes within so many
-_SHORT_PROBE = 0.05  # of a variable's size
 _LAST_PROBE = 12
-MOST_MISFIT = 1 / 3  # a probe's least part is half its largest, so a flat direction exceeds this
 _WILD_MISFIT = 100  # after three probes, this is no noise that a longer one would overcome
-NEAR = 0.1  # of a variable's size. Further off, f may have a bump and H may have changed
 _SAME_HEADING = 0.8  # the cosine between Newton steps that follow one valley
 _ROUGH = 8  # times the slopes, for a change in f that no smooth function would make
 # A rejected step shrinks by the usual factor, or by more if f rose steeply or was not finite.
 _SHRINK, _STEEP_SHRINK, _STEEPEST_SHRINK, _OUT_OF_DOMAIN_SHRINK = 0.25, 0.05, 0.03, 0.01
 _STEEP_RISE = 1e4  # times the promised fall
 _SUFFICIENT_FALL = 0.1  # of the promised one
-# A trial grows by the usual factor, or by far more if the last left the gradient unchanged.
-_GROWTH, _BLIND_EXPLORATION_GROWTH, _BLIND_PROBE_GROWTH = 4, 64, 256
+_BLIND_EXPLORATION_GROWTH, _BLIND_PROBE_GROWTH = 64, 256  # after a trial that left the gradient unchanged
 _MOST_NOISE = 2e-3  # as a share of |f|, at a flat end
 _MOST_ASYMMETRY = 0.2  # of DHD, at a flat end where the gradient is not plainly 0
 _MOST_BIAS = 1e-5  # in f, as a share of ‖x/D‖²: a gradient may put the minimum about 0.3% of x from f's own
@@ -99,9 +91,11 @@ class Trials(NamedTuple):
         return 4 * eps * abs(self.point.value)
 
     def tolerance(self, eps: float) -> Array:
-        """A smaller fall in f is lost in rounding or noise."""
-        tiny = np.finfo(self.noise.dtype).tiny
-        return MARGIN * (eps * abs(self.point.value) + (eps * self.scaled_norm) ** 2 + self.noise + tiny)
+        """Return the least fall in f that counts."""
+        return criteria.least_fall(self.point.value, self.scaled_norm, eps, self.noise)
+
+    def most_rise(self, eps: float) -> Array:
+        return criteria.most_rise(self.point.value, self.magnitude, self.scaled_norm, eps)
 
     def is_stationary(self, hessian: Hessian, eps: float) -> Array:
         """Whether nothing is to be gained where f is clearly curved.
@@ -127,7 +121,8 @@ class Trials(NamedTuple):
         if isinstance(hessian, DenseHessian):
             beyond_rounding = abs(self.point.grad) - 2 * model.eps * self.scaled_norm / hessian.scale
             tangent_fall = vec.total(xp.maximum(beyond_rounding, 0) * model.size)
-            sloped = tangent_fall > _MOST_NOISE * value + _rounding_of_terms(self, model.eps)
+            rounding = criteria.rounding_of_terms(self.magnitude, self.scaled_norm, model.eps)
+            sloped = tangent_fall > _MOST_NOISE * value + rounding
             lost |= sloped & ((hessian.asymmetry > _MOST_ASYMMETRY) | ~hessian.finite)
         return lost
 
@@ -167,7 +162,7 @@ def judge_newton(trials: Trials, model: Model, read: Reading) -> Judgement:
 
     whole = trials.length == 1
     if isinstance(model.hessian, DenseHessian):
-        converges = whole & (read.remaining <= 0.5 * trials.remaining)
+        converges = whole & (read.remaining <= CONTRACTION * trials.remaining)
         # H overstates a curvature near its own rounding, and the steps along that valley are then short.
         steady = whole & ~falls & (read.heading > _SAME_HEADING) & (read.remaining <= 2 * trials.remaining)
         # A step that reaches a valley's floor may leave a longer one along it, which promises far less.
@@ -185,8 +180,7 @@ def judge_newton(trials: Trials, model: Model, read: Reading) -> Judgement:
     unexplained = xp.where(rough, unexplained, unexplained / xp.maximum(trials.length, 1 / MARGIN))
     # A bump can pass for noise once, but hardly at two lengths in a row.
     plausible = (read.reach <= NEAR) & _may_be_noise(trials, model.request, rough, eps)
-    ordinary = relative_noise(eps) * abs(trials.point.value) + _rounding_of_terms(trials, eps)
-    is_rough = rough & (read.reach <= NEAR) & (xp.minimum(unexplained, trials.last) > ordinary)
+    is_rough = rough & (read.reach <= NEAR) & (xp.minimum(unexplained, trials.last) > trials.most_rise(eps))
     noise = xp.where(plausible, xp.minimum(unexplained, trials.last), 0)
     noise = xp.where(take, 0, xp.maximum(trials.noise, noise))
 
@@ -206,16 +200,9 @@ def judge_newton(trials: Trials, model: Model, read: Reading) -> Judgement:
     return new, take, xp.where(take, ~repeat, unseen | (MARGIN * noise > trials.decrement))
 
 
-def _rounding_of_terms(trials: Trials, eps: float) -> Array:
-    """Return what rounding does to f through x, and where f is a small difference of large terms."""
-    return MARGIN * (eps * trials.magnitude**2 + (eps * trials.scaled_norm) ** 2)
-
-
 def _is_level(trials: Trials, request: CheckRequest, read: Reading, eps: float) -> Array:
-    """The gradient resolves x far better than f does, so a step that it favours may raise f by rounding."""
-    rounding = (
-        relative_noise(eps) * abs(trials.point.value) + request.seen_noise + _rounding_of_terms(trials, eps)
-    )
+    """Whether the slopes favour the step, and f rose by rounding at most. They resolve x better than f."""
+    rounding = trials.most_rise(eps) + request.seen_noise
     rounding += MARGIN * eps * xp.where(read.reach <= eps**0.25, abs(request.first_value), 0)
     downhill = read.before + read.after <= trials.resolution(eps) + 2 * (eps * trials.scaled_norm) ** 2
     no_higher = (read.rise <= rounding) & (read.trial.value <= request.first_value)
@@ -240,29 +227,19 @@ def _may_be_noise(trials: Trials, request: CheckRequest, rough: Array, eps: floa
     return (slight & near) | (trials.decrement <= MARGIN * eps * trials.magnitude**2)
 
 
-def first_probe_length(slope: Array, scaled_norm: Array, reach: Array, eps: float) -> Any:
-    """Return a length well beyond both the Newton step and the rounding of x.
-
-    `slope` is the largest entry of the whitened gradient, and `reach` that of the probe over the sizes.
-    """
-    # Beside a large offset, the usual margin over the rounding of x would reach to where H has changed.
-    rounding = xp.clip(_SHORT_PROBE / reach, eps * scaled_norm, MARGIN * eps * scaled_norm)
-    length = xp.maximum(_PROBE_LENGTH * slope, rounding)
-    return xp.where(length > 0, length, eps / reach)
-
-
 def judge_probe(trials: Trials, model: Model, read: Reading) -> Judgement:
-    """Noise spoils a short probe and a changing H a long one. Two in a row, on opposite sides, must agree."""
+    """Verify the minimum once H has predicted the gradient at two probes in a row, on opposite sides.
+
+    Noise spoils a short probe and a changing H a long one, so they grow until they agree or go too far.
+    """
     agrees = read.trial.finite & (read.misfit < MOST_MISFIT)
     verified = agrees & (trials.last > 0)
     # Near x = 0 the gradient's noise, as in exp(x) − 1, can be far above the rounding of x.
-    longer = xp.where(read.reach > NEAR, 1, xp.full_like(trials.length, 2))
     rules = [
-        (agrees, longer),
-        (read.after == read.before, _BLIND_PROBE_GROWTH),
-        (read.share < model.eps, model.eps**-0.25),
+        (~agrees & (read.after == read.before), _BLIND_PROBE_GROWTH),
+        (~agrees & (read.share < model.eps), model.eps**-0.25),
     ]
-    growth = first_of(rules, xp.full_like(trials.length, _GROWTH))
+    growth = first_of(rules, criteria.probe_growth(agrees, read.reach))
     # A gradient that rounds to 0 hides its noise, so the first probes may then be far too short.
     far_off = (read.misfit > _WILD_MISFIT) & (trials.tried >= 3) & (trials.decrement > 0)
     hopeless = (read.share > NEAR) | far_off | (trials.tried >= _LAST_PROBE)
@@ -283,19 +260,13 @@ def judge_descent(trials: Trials, model: Model, read: Reading) -> Judgement:
 
 def judge_exploration(trials: Trials, model: Model, read: Reading) -> Judgement:
     """Go out on both sides in turn, until f rises on both or falls on one."""
-    clear = (
-        relative_noise(model.eps) * abs(trials.point.value)
-        + model.request.seen_noise
-        + trials.tolerance(model.eps)
-    )
+    noise = relative_noise(model.eps) * abs(trials.point.value) + model.request.seen_noise
+    clear = noise + trials.tolerance(model.eps)
     take, rises = read.trial.finite & (read.rise < -clear), ~read.trial.finite | (read.rise > clear)
     second = trials.length < 0
     # A slope that f cannot show and that has not changed means that the variable's size was far too small.
-    growth = xp.where(
-        (read.after == read.before) & (read.before != 0),
-        _BLIND_EXPLORATION_GROWTH,
-        xp.full_like(clear, _GROWTH),
-    )
+    is_blind = (read.after == read.before) & (read.before != 0)
+    growth = xp.where(is_blind, _BLIND_EXPLORATION_GROWTH, xp.full_like(clear, GROWTH))
     new = trials._replace(
         length=xp.where(second, -growth * trials.length, -trials.length),
         last=rises.astype(clear.dtype),

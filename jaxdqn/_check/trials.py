@@ -8,31 +8,13 @@ import functools
 
 import numpy as np
 
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.box import Box
-from .._linalg.control import first_of, repeat, select, select_lazily
-from .._linalg.elementwise import Array, Vector
+from .._linalg import Array, Box, Vector, first_of, repeat, select, select_lazily, vec, xp
 from .._problem.evaluator import Point
 from .._problem.lengths import magnitude
+from . import criteria, stages
 from .dense_hessian import DenseHessian
 from .krylov_hessian import Hessian
-from .stages import (
-    DESCEND,
-    DONE,
-    EXPLORE,
-    FIRST_EXPLORED,
-    JUDGES,
-    NEWTON,
-    ORIGIN,
-    PROBE,
-    RETREAT,
-    Model,
-    Reading,
-    Trials,
-    first_probe_length,
-    most_bias,
-)
+from .stages import DESCEND, DONE, EXPLORE, NEWTON, ORIGIN, PROBE, RETREAT, Model, Reading, Trials
 
 _MOST_TRIALS = 30  # in one stage, or on each side while exploring
 _TOWARDS_ORIGIN = 0.9  # a Newton step that leaves less of x than this may be heading for 0
@@ -61,8 +43,8 @@ def _newton(model: Model, point: Point) -> tuple[Vector, Array, Array]:
             + left * vec.reciprocal(whole) * model.following
         )
         step = xp.where(face.free, step, -point.x)
-    beyond_rounding = xp.maximum(abs(step) - 0.5 * model.eps * abs(point.x), 0)
-    return step, 0.5 * abs(vec.dot(step, point.grad)), vec.max_abs(beyond_rounding / hessian.scale)
+    remaining = criteria.remaining_length(step, point.x, hessian.scale, model.eps)
+    return step, 0.5 * abs(vec.dot(step, point.grad)), remaining
 
 
 def _begin(model: Model, wanted: Array) -> Trials:
@@ -80,7 +62,7 @@ def _begin(model: Model, wanted: Array) -> Trials:
         point=point,
         scaled_norm=vec.norm(point.x / scale),
         magnitude=xp.sqrt(centred),
-        most_bias=most_bias(centred, sizes, model.request),
+        most_bias=stages.most_bias(centred, sizes, model.request),
         newton=newton,
         decrement=decrement,
         remaining=remaining,
@@ -128,9 +110,9 @@ def _next_stage(trials: Trials, model: Model) -> Trials:
     stage = first_of([((trials.stage < each) & due, each) for each, due in applies.items()], np.int32(DONE))
 
     lengths = [
-        (stage == PROBE, first_probe_length(grad, trials.scaled_norm, probe_reach, eps)),
+        (stage == PROBE, criteria.first_probe_length(grad, trials.scaled_norm, probe_reach, eps)),
         (stage == DESCEND, xp.maximum((2 * abs(point.value)) ** 0.5, 1 / soft_reach)),
-        (stage == EXPLORE, FIRST_EXPLORED / soft_reach),
+        (stage == EXPLORE, stages.FIRST_EXPLORED / soft_reach),
     ]
     return trials._replace(
         stage=stage,
@@ -158,7 +140,7 @@ def _ask(trials: Trials, model: Model) -> Vector:
 
 
 def _turned_inward(step: Vector, steps: Box, stage: Array, hessian: Hessian) -> Vector:
-    """A probe or a direction of negative curvature serves either way, so take the one that fits better."""
+    """Reverse a probe, or a step along negative curvature, if it then fits the box better."""
     outside = [abs(each - steps.project(each)) for each in (step, -step)]
     blocked = [xp.where(each >= abs(step), each / hessian.scale, 0) ** 2 for each in outside]
     out_ahead, out_behind, lost_ahead, lost_behind = vec.totals(*outside, *blocked)
@@ -200,18 +182,8 @@ def _read(
     if (face := model.face) is not None:  # a probe that the box cuts short says nothing of that direction
         too_long = face.free & (abs(trials.length * hessian.probe) > face.offsets.upper - face.offsets.lower)
         misfit = xp.where(vec.any_true(too_long), np.inf, misfit)
-    return Reading(
-        trial,
-        trial.value - point.value,
-        before,
-        after,
-        reach,
-        share,
-        remaining,
-        decrement,
-        heading,
-        misfit,
-    )
+    rise = trial.value - point.value
+    return Reading(trial, rise, before, after, reach, share, remaining, decrement, heading, misfit)
 
 
 def _tell(trials: Trials, model: Model, trial: Point) -> Trials:
@@ -219,7 +191,7 @@ def _tell(trials: Trials, model: Model, trial: Point) -> Trials:
     newton, decrement, remaining = _newton(model, trial)
     reading = _read(trials, model, trial, newton, remaining, decrement)
     outcome = trials, np.False_, np.False_
-    for stage, judge in enumerate(JUDGES[:RETREAT] if model.face is None else JUDGES):
+    for stage, judge in enumerate(stages.JUDGES[: RETREAT if model.face is None else DONE]):
         judged = functools.partial(judge, trials, model, reading)
         outcome = select_lazily(trials.stage == stage, judged, outcome)
     judged_trials, take, ended = outcome

@@ -7,8 +7,7 @@ import numpy as np
 
 from .._base.status import Status
 from .._check.schedule import Pause
-from .._linalg.control import first_of, select
-from .._linalg.elementwise import Array
+from .._linalg import Array, first_of, select
 from .._methods.protocol import StepDecision
 from .._methods.rounding import Rounding
 from .._methods.stall import Stall

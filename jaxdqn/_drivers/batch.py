@@ -20,10 +20,8 @@ from jax import lax
 from .._jax.codegen import xla
 from .._jax.jaxprs import LAPACK, nested
 from .._jax.sharding import inside_shard_map, vary
-from .._linalg import vector as vec
-from .._linalg.control import any_lane, repeat_while, select, sum_lanes
-from .._linalg.dense import LARGEST_DENSE
-from .._linalg.elementwise import Array
+from .._linalg import LARGEST_DENSE, Array, any_lane, repeat_while, select, vec
+from .._linalg.control import sum_lanes
 from .._linalg.packing import Packed, Packing
 from .._problem.problem import ProblemData
 from . import outer
@@ -66,7 +64,7 @@ class Queue:
 
     Attributes:
         size: the rows of a table.
-        checks: the names of the steps that an eager batch tries in turn on its paused runs.
+        checks: the steps that an eager batch tries in turn on its paused runs.
     """
 
     def __init__(
@@ -81,9 +79,9 @@ class Queue:
     ) -> None:
         self.task, self.count, self._on_cpu, self._keep_state = task, count, on_cpu, keep_state
         self._check, objective = check or functools.partial(_check, task), task.objective
-        self.checks = [] if example.limits.gtol is not None else ["check"]
+        self.checks = [] if example.limits.gtol is not None else [self.check]
         if self.checks and on_cpu and objective.twice_differentiable and task.layout.size <= LARGEST_DENSE:
-            self.checks.insert(0, "short_check")
+            self.checks.insert(0, self.short_check)
         self._run, self._resumes = jax.eval_shape(task.begin, example), example.state is not None
         run_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self._run))
         # LAPACK on a stack of matrices can hang CPU devices, which share threads. `kernels` unstacks the
@@ -148,10 +146,11 @@ class Queue:
         mapped = functools.partial(lax.map, new_row, batch_size=self.lanes.number)
         return vary((mapped if self._resumes else jax.vmap(new_row))(self._indices(first)), self.task.axes)
 
-    def _rows(self, first: Array, table: Any, condition: str) -> Array:
-        """Return which rows hold a problem whose `Run` has this property."""
-        holds = jax.vmap(lambda row: getattr(self._packing.unpack(row), condition))(table)
-        return holds & (first + vec.indices(holds) < self.count)
+    def _waiting(self, first: Array, table: Any) -> tuple[Array, Array]:
+        """Return which rows hold a run that is iterating, and which hold one that is paused."""
+        runs = jax.vmap(self._packing.unpack)(table)
+        is_used = first + vec.indices(runs.status) < self.count
+        return runs.iterating & is_used, runs.paused & is_used
 
     def _on_rows(self, step: Callable[[ProblemData, Run], Run], problem_at: ProblemAt, first: Array) -> Any:
         """Return the step as `Lanes.update` takes it."""
@@ -174,9 +173,9 @@ class Queue:
 
         def waiting(table: Any) -> tuple[Array, Array]:
             """Return the rows for the next round, and whether they are paused. A restart needs no check."""
-            iterating = self._rows(first, table, "iterating" if self.checks else "running")
+            iterating, paused = self._waiting(first, table)
             are_paused = ~iterating.any() if checks else np.False_
-            return select(are_paused, self._rows(first, table, "running"), iterating), are_paused
+            return select(are_paused, paused, iterating if self.checks else iterating | paused), are_paused
 
         def one_round(carry: Any) -> Any:
             table, (wanted, are_paused), left = carry
@@ -208,7 +207,7 @@ class Queue:
             loops = self.task.loops(problem, True)
             return select(*outer.shortly_checked(loops.solver, loops.evaluator, run))
 
-        paused = self._rows(first, table, "paused")
+        paused = self._waiting(first, table)[1]
         return self.lanes.update(self._on_rows(step, problem_at, first), table, paused)[0]
 
     def check(self, problem_at: ProblemAt, first: Array, table: Any, trips: Any) -> Any:
@@ -216,8 +215,8 @@ class Queue:
 
         After the short check few are left, and they differ much in length, so they go one by one.
         """
-        lanes = Lanes(1, False) if "short_check" in self.checks else self.lanes
-        paused = self._rows(first, table, "paused")
+        lanes = Lanes(1, False) if len(self.checks) > 1 else self.lanes
+        paused = self._waiting(first, table)[1]
         return lanes.update(self._on_rows(self._check, problem_at, first), table, paused, trips)[0]
 
     def store(self, problem_at: ProblemAt, first: Array, table: Any, results: Solved) -> Solved:
@@ -234,6 +233,6 @@ class Queue:
     def summary(self, first: Array, table: Any) -> Array:
         """Return how many runs are iterating and paused, and the largest iteration, value and gradient."""
         runs = jax.vmap(self._packing.unpack)(table)
-        counts = [self._rows(first, table, each).sum() for each in ("iterating", "paused")]
+        counts = [rows.sum() for rows in self._waiting(first, table)]
         worst = [each.max() for each in (runs.nit, runs.state.point.value, runs.state.point.grad_max)]
         return jnp.stack([each.astype(self.task.layout.dtype) for each in (*counts, *worst)])

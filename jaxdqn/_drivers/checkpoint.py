@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._check.schedule import Pause, Schedule
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
+from .._linalg import vec, xp
 from .._problem.evaluator import Point
 from .._problem.given_state import SEPARATOR, label_of
 from .run import State
@@ -21,7 +20,7 @@ _RULE = f"linesearch{SEPARATOR}"
 
 
 def _label(method: str, version: int) -> str:
-    """A key, not a value, so that it can be checked under `jit`."""
+    """Return the key that names the format and the method. Unlike a value, it can be read under `jit`."""
     return f"format_{version}{SEPARATOR}{method}"
 
 
@@ -48,7 +47,7 @@ def _completed(state: State) -> State:
 
 
 def _rule_labels(options: Any) -> list[str]:
-    """Two step rules may keep the same arrays, and mean different things by them."""
+    """Return the key that names the step rule, since two rules may give the same arrays other meanings."""
     rule = getattr(options, "linesearch", None)
     return [] if rule is None else [_RULE + type(rule).__name__.lower()]
 

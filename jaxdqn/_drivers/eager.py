@@ -22,9 +22,7 @@ from .._jax import modes
 from .._jax.background import Executable, types_on
 from .._jax.codegen.one_operation import as_one_operation
 from .._jax.compiled import Kept, run_kept
-from .._linalg import elementwise as xp
-from .._linalg.dense import LARGEST_DENSE
-from .._linalg.elementwise import Array
+from .._linalg import LARGEST_DENSE, Array, xp
 from .._problem.evaluator import Point
 from .._problem.on_host import HostPrograms, suits_host, to_host
 from .._problem.problem import Plan, ProblemData

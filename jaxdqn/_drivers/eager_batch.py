@@ -8,8 +8,9 @@ through a *share* of the problems. Tables and results have a first axis over the
 import dataclasses
 import functools
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -72,6 +73,15 @@ def _prepare(
     return batch.on_devices(on_device, problems)
 
 
+class _Programs(NamedTuple):
+    """A queue's steps, compiled. Each takes the problems, the arguments of `_Share._on_table`, and arrays."""
+
+    begin: Executable
+    iterate: Executable
+    checks: list[Executable]
+    store: Executable
+
+
 @dataclass(frozen=True, eq=False)
 class _Share:
     """The queue's steps, for the share of each device's problems that begins at any of the `offsets`."""
@@ -80,40 +90,41 @@ class _Share:
     batch: Batch
     offsets: list[int]
 
-    def compiled(self, problems: ProblemData, table: Any, results: Solved) -> dict[str, Executable]:
-        """Return the programs, and start to compile those that every batch needs.
+    def compiled(self, problems: ProblemData, table: Any, results: Solved) -> _Programs:
+        """Return the programs, and start to compile those that every batch needs."""
+        queue = self.queue
 
-        Each takes the problems, then the share's offset, the table's first problem and the trips of a slice.
-        """
+        def program(step: Callable[..., Any], *arrays: Any) -> Executable:
+            types = jax.tree.map(
+                lambda leaf: types_on(leaf.sharding if leaf.committed else None, leaf), (problems, *arrays)
+            )
+            donated = len(types) if arrays else ()
+            jitted = jax.jit(functools.partial(self._on_table, step), donate_argnums=donated)
+            return Executable(jitted, (types[0], np.zeros(3, np.int32), *types[1:]))
 
-        def type_of(leaf: Array) -> Any:
-            return types_on(leaf.sharding if leaf.committed else None, leaf)
+        def summarised(step: Callable[..., Any], trips: Array, *given: Any) -> tuple[Any, Array]:
+            table = step(*given, trips)
+            return table, queue.summary(given[1], table)
 
-        programs = {}
-        inputs = dict.fromkeys(["iterate", *self.queue.checks], (table,)) | {
-            "begin": (),
-            "store": (table, results),
-        }
-        for name, arrays in inputs.items():
-            types = jax.tree.map(type_of, (problems, *arrays))
-            step = jax.jit(functools.partial(self._step, name), donate_argnums=len(types) if arrays else ())
-            programs[name] = Executable(step, (types[0], np.zeros(3, np.int32), *types[1:]))
-            if name not in self.queue.checks[1:]:
-                programs[name].compile_in_background()
-        return programs
+        iterate, *checks = (
+            program(functools.partial(summarised, step), table) for step in (queue.iterate, *queue.checks)
+        )
+        begin = program(lambda _, *given: queue.begin(*given))
+        store = program(lambda _, *given: queue.store(*given), table, results)
+        for each in (iterate, *checks[:1], begin, store):
+            each.compile_in_background()
+        return _Programs(begin, iterate, checks, store)
 
-    def _step(self, name: str, problems: ProblemData, place: Array, *arrays: Any) -> Any:
-        def step(inputs: Any) -> Any:
-            (local, (offset, first, trips), arrays), queue = inputs, self.queue
-            given = (lambda index: self.batch.pick(local, offset + index)), first, *arrays
-            if name in ("begin", "store"):
-                return getattr(queue, name)(*given)
-            table = getattr(queue, name)(*given, trips)
-            return table, queue.summary(first, table)
+    def _on_table(self, step: Callable[..., Any], problems: ProblemData, place: Array, *arrays: Any) -> Any:
+        """Take a step. `place` holds the share's offset, the table's first problem and a slice's trips."""
+
+        def on_one(inputs: Any) -> Any:
+            local, (offset, first, trips), arrays = inputs
+            return step(trips, lambda index: self.batch.pick(local, offset + index), first, *arrays)
 
         def on_device(local: ProblemData, *arrays: Any) -> Any:
             inputs = local, place, _without_device_axis(arrays)
-            return _with_device_axis(as_one_operation(step, self.queue.task.objective.traced)(inputs))
+            return _with_device_axis(as_one_operation(on_one, self.queue.task.objective.traced)(inputs))
 
         return self.batch.on_devices(on_device, problems, *arrays)
 
@@ -136,10 +147,10 @@ def _without_device_axis(tree: Any) -> Any:
 
 
 def _solve_shares(
-    share: _Share, programs: Any, problems: ProblemData, blanks: list[Solved], count: int, bar: Any
+    share: _Share, programs: _Programs, problems: ProblemData, blanks: list[Solved], count: int, bar: Any
 ) -> list[Solved]:
     """Return the results of each share."""
-    queue, checks, finished = share.queue, share.queue.checks, np.zeros(len(blanks))
+    queue, checks, finished = share.queue, programs.checks, np.zeros(len(blanks))
     work_per_trip = (np.inf if queue.task.has_effects else queue.task.work_per_trip()) * queue.lanes.number
 
     @modes.as_now
@@ -147,25 +158,25 @@ def _solve_shares(
         results, slices = blanks[number], SliceLengths(work_per_trip)
         for first in range(0, queue.count, queue.size):
             place = np.array([share.offsets[number], first, 0], np.int32)
-            table, step = programs["begin"](problems, place), "iterate"
-            while step and not stop.is_set():
-                table, summary = programs[step](
-                    problems, np.append(place[:2], np.int32(slices.next_length())), table
-                )
+            table, step = programs.begin(problems, place), programs.iterate
+            while not stop.is_set():
+                table, summary = step(problems, np.append(place[:2], np.int32(slices.next_length())), table)
                 iterating, paused, *worst = np.asarray(summary).T
-                if paused.any() and checks and (step != "iterate" or not iterating.any()):
-                    step = checks[0 if step == "iterate" else -1]
-                else:
-                    step = "iterate" * bool(iterating.any() or paused.any())
                 if bar is not None:
                     finished[number] = min(first + queue.size, queue.count) - (iterating + paused).mean()
                     bar.update(round(finished.mean() / queue.count * count), count, *map(np.max, worst))
+                if not (iterating.any() or paused.any()):
+                    results = programs.store(problems, place, table, results)
+                    break
+                if step is not programs.iterate:  # what the short check leaves goes on to the whole one
+                    step = checks[-1] if paused.any() else programs.iterate
+                elif checks and not iterating.any():
+                    step = checks[0]
             if stop.is_set():
                 break
-            results = programs["store"](problems, place, table, results)
         return results
 
     # The whole check takes its matrices one by one, so it is safe if the short check is.
-    if len(blanks) == 1 or not all(programs[name].is_thread_safe for name in ["iterate", *checks[:1]]):
+    if len(blanks) == 1 or not all(each.is_thread_safe for each in (programs.iterate, *checks[:1])):
         return [solve_share(number, threading.Event()) for number in range(len(blanks))]
     return threads.each_in_a_thread(solve_share, len(blanks))

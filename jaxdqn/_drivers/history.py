@@ -5,9 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.control import select_lazily
+from .._linalg import select_lazily, vec, xp
 
 
 class History(NamedTuple):

@@ -13,9 +13,7 @@ from .._jax.codegen import kernels
 from .._jax.codegen.lanes_last import lanes_last
 from .._jax.jaxprs import largest_array, nested
 from .._jax.sharding import on_one_device, vary, varying_axes
-from .._linalg import vector as vec
-from .._linalg.control import repeat_while
-from .._linalg.elementwise import Array
+from .._linalg import Array, repeat_while, vec
 from .._problem.objective import Objective
 
 _CPU_LANES = 64  # fill the vector units, and leave few lanes idle beside the last problems

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 from jax import lax
 
-from .._linalg.control import any_lane, repeat_while
+from .._linalg import any_lane, repeat_while
 from .._linalg.packing import repeat_in_groups
 from .._problem.evaluator import Evaluator
 from . import outer

@@ -14,16 +14,11 @@ from .._check.in_box import check_in_box
 from .._check.request import CheckRequest, CheckResult
 from .._check.schedule import MOST_FAILURES, Pause
 from .._check.short_check import short_check
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.control import select, select_lazily
-from .._linalg.dense import LARGEST_DENSE
-from .._linalg.elementwise import Array
+from .._linalg import LARGEST_DENSE, Array, select, select_lazily, vec, xp
 from .._methods.protocol import Method
 from .._methods.stall import MAX_RESTARTS, Stall
 from .._problem import ranges, units
 from .._problem.evaluator import Evaluator, Point
-from .._problem.regions import BoxRegion
 from .run import Run, State
 from .solver import Solver
 
@@ -111,11 +106,7 @@ def checked(solver: Solver, evaluator: Evaluator, run: Run, **changes: Any) -> R
         probed = dataclasses.replace(evaluator, mask=mask, box=region.reachable)
         lengths, nfev = ranges.along_axes(probed, request.point, request.wanted, request.budget)
         request = request._replace(units=xp.minimum(request.units, lengths), budget=request.budget - nfev)
-    found = (
-        check_in_box(evaluator, request, region)
-        if isinstance(region, BoxRegion)
-        else check(evaluator, request)
-    )
+    found = check(evaluator, request) if region.box is None else check_in_box(evaluator, request, region)
     return _after_check(solver, run, found._replace(nfev=found.nfev + nfev))
 
 

@@ -4,9 +4,7 @@ from typing import Any, NamedTuple
 
 from .._base.status import Cause, Status
 from .._check.schedule import Pause, Schedule
-from .._linalg import elementwise as xp
-from .._linalg.control import first_of
-from .._linalg.elementwise import Array, Vector
+from .._linalg import Array, Vector, first_of, xp
 from .._methods.rounding import Rounding
 from .._methods.stall import Stall
 from .._problem.evaluator import Point

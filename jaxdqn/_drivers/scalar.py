@@ -10,9 +10,7 @@ from jax import Array
 
 from .._base.status import Status
 from .._check.schedule import Pause
-from .._linalg import vector as vec
-from .._linalg.box import Box
-from .._linalg.control import any_lane, constant, repeat_while, select
+from .._linalg import Box, any_lane, constant, repeat_while, select, vec
 from .._methods.bracket import Bracketing
 from .._methods.curvature.newton import SecondDerivative
 from .._methods.descent import Descent
@@ -48,18 +46,13 @@ class _ScalarLoops(Loops):
         def confirm(run: Run) -> Run:
             reach = _NUDGE * solver.eps * jnp.where(point.x == 0, 1, abs(point.x))
             trial = self.evaluator.evaluate(point.x + jnp.where(point.grad > 0, -reach, reach))
-            no_higher = (
-                trial.value
-                <= run.state.rounding.threshold(point.value, point.value, self.evaluator.eps).ceiling
-            )
+            ceiling = run.state.rounding.threshold(point.value, point.value, self.evaluator.eps).ceiling
+            no_higher = trial.value <= ceiling
             concave = trial.finite & no_higher & (vec.dot(trial.grad - point.grad, trial.x - point.x) < 0)
             state = outer.go_on_from(solver, run.state, select(concave, trial, point))
             new = run._replace(state=state, nit=run.nit + concave, nfev=run.nfev + 1)
-            new = select(
-                held(run),
-                new._replace(status=new.status_after([(~concave, Status.CONVERGED)], solver.limits)),
-                run,
-            )
+            status = new.status_after([(~concave, Status.CONVERGED)], solver.limits)
+            new = select(held(run), new._replace(status=status), run)
             return solver.close_iteration(new, jnp.bool_(False), held(run) & concave)
 
         def held(run: Run) -> Array:

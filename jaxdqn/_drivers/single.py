@@ -6,7 +6,7 @@ import jax
 
 from .._jax.codegen.one_operation import as_one_operation
 from .._jax.sharding import inside_shard_map, on_one_device
-from .._linalg.control import constant
+from .._linalg import constant
 from .._problem.batch_axes import Batch
 from .._problem.problem import ProblemData
 from . import batch

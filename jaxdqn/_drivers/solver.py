@@ -14,12 +14,8 @@ import numpy as np
 
 from .._base.status import Status
 from .._check.schedule import Pause, Schedule
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.box import Box
-from .._linalg.control import after, any_lane, first_of, select, when
-from .._linalg.dense import LARGEST_DENSE
-from .._linalg.elementwise import Array, Vector
+from .._linalg import LARGEST_DENSE, Array, Box, Vector, any_lane, first_of, select, vec, when, xp
+from .._linalg.control import after
 from .._methods.options import BFGS, Broyden, Options, build
 from .._methods.protocol import Method
 from .._methods.rounding import Rounding

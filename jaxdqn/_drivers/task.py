@@ -13,10 +13,7 @@ from .._base.status import Status
 from .._check.schedule import Pause
 from .._jax.jaxprs import LOOP_TRIPS, work
 from .._jax.sharding import vary
-from .._linalg import vector as vec
-from .._linalg.box import Box
-from .._linalg.control import constant, first_of
-from .._linalg.elementwise import Vector
+from .._linalg import Box, Vector, constant, first_of, vec
 from .._methods.options import METHOD_NAMES, Options
 from .._problem.evaluator import Point
 from .._problem.limits import Limits

@@ -36,7 +36,10 @@ class ProgressBar:
         self._finished: dict[int, int] = {}  # by shard
 
     def show(self, finished: Any, total: Any, nit: Array, value: Array, grad_norm: Array) -> None:
-        """Inside `shard_map` the counts are each shard's own, and the bar adds up those of this process."""
+        """Update the bar from a compiled solve.
+
+        Inside `shard_map` the counts are each shard's own, and the bar adds up those of this process.
+        """
         axes = jax.sharding.get_abstract_mesh().manual_axes
         shard = lax.axis_index(axes) if axes else 0
         shards = max(1, lax.axis_size(axes) // jax.process_count()) if axes else 1
@@ -115,14 +118,9 @@ def watcher(
             run = run._replace(status=jnp.where(stop & run.running, int(Status.CALLBACK), run.status))
         if bar is not None:
             point, ended = run.state.point, ~run.running
-            numbers = (
-                sum_lanes(ended.astype(jnp.int32)),
-                sum_lanes((ended | run.running).astype(jnp.int32)),
-                *map(
-                    _max_lanes, (run.nit, point.value, solver.grad_norm(solver.region_at(run.state), point))
-                ),
-            )
-            bar.show(*numbers)
+            finished, total = (sum_lanes(each.astype(jnp.int32)) for each in (ended, ended | run.running))
+            worst = run.nit, point.value, solver.grad_norm(solver.region_at(run.state), point)
+            bar.show(finished, total, *map(_max_lanes, worst))
         return run
 
     return watch

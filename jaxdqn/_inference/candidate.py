@@ -5,11 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._linalg import differences as differences
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.elementwise import Array, Vector
-from .._linalg.krylov import Product
+from .._linalg import Array, Product, Vector, differences, vec, xp
 from .._problem.evaluator import Evaluator, Point
 from .._problem.lengths import MARGIN
 
@@ -87,7 +83,10 @@ class Candidate(NamedTuple):
         return moved if box is None else self.further_inside(xp.where(box.touches(moved), x, moved))
 
     def further_inside(self, x: Vector) -> Vector:
-        """A curvature may exist only because x is beside a bound, as a rate's does at an amplitude of 0."""
+        """Move each held variable further from its bound.
+
+        A curvature may exist only because x is beside a bound, as a rate's does at an amplitude of 0.
+        """
         if (box := self.evaluator.box) is None:
             return x
         inset = xp.where(x - box.lower < box.upper - x, x - box.lower, x - box.upper)

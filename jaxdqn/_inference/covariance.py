@@ -19,11 +19,8 @@ from jax import lax
 from .._drivers.lanes import Lanes
 from .._jax.codegen.one_operation import as_one_operation
 from .._jax.sharding import inside_shard_map, on_one_device
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.control import first_of, map_rows
+from .._linalg import Array, first_of, map_rows, vec, xp
 from .._linalg.dense import identity
-from .._linalg.elementwise import Array
 from .._problem import ranges, singular
 from .._problem.batch_axes import Batch
 from .._problem.evaluator import Evaluator
@@ -38,7 +35,7 @@ _OFFSET = 100  # times the finest rounding among the variables, in standard erro
 
 
 def candidate_at(evaluator: Evaluator, x: Array, scale: Array, is_dense: bool = True) -> Candidate:
-    """x must lie within any bounds. If H is to come from differences, probes find their lengths."""
+    """Evaluate f at x, which must lie within any bounds, and find the lengths for any differences."""
     candidate = _evaluated(evaluator, x, scale)
     if evaluator.linearize is not None:
         return candidate
@@ -72,14 +69,8 @@ def _evaluated(evaluator: Evaluator, x: Array, scale: Array) -> Candidate:
     is_singular = on_bound & ~xp.isfinite(point.grad)
     loose = free & on_bound & ~box.holds(x, xp.where(is_singular, inside.grad, point.grad))
     grad = xp.where(on_bound, xp.where(loose, point.grad, 0), inside.grad)
-    return Candidate(
-        evaluator,
-        inside._replace(grad=grad),
-        free & ~on_bound,
-        loose,
-        scale,
-        at_pole=at_pole & on_bound.any(),
-    )
+    inside, at_pole = inside._replace(grad=grad), at_pole & on_bound.any()
+    return Candidate(evaluator, inside, free & ~on_bound, loose, scale, at_pole=at_pole)
 
 
 def as_covariance(candidate: Candidate, inverse: Inverse, picked: Any = slice(None)) -> tuple[Array, Array]:
@@ -110,7 +101,10 @@ def _rounding(candidate: Candidate, inverse: Inverse, picked: Any) -> Array:
 
 
 def _is_underflow(variances: Array, x: Array, eps: float) -> Array:
-    """A solve follows an asymptote until the slope underflows. The curvature left there then seems steady."""
+    """Return which variables have followed an asymptote until the slope underflowed.
+
+    The curvature that is left there seems steady, and would pass for that of a minimum.
+    """
     return (variances > eps / vec.smallest_normal(eps)) & (abs(x) < eps * xp.sqrt(variances))
 
 
@@ -153,7 +147,7 @@ def compiled_covariance(objective: Objective, problem: ProblemData, picked: tupl
             return lax.map(lambda row: alone(batch.pick(problems, row)), jnp.arange(count))
 
         def in_lanes() -> Any:
-            """Few problems need refining, and those are better taken one at a time."""
+            """Factorise the problems in lanes, and then refine the few that need it one at a time."""
             lanes = Lanes.choose(objective, 4 * layout.size**2 * layout.dtype.itemsize, count, on_cpu=True)
 
             def updating(invert: Callable[[Candidate], Inverse]) -> Callable[[Array, Any], Any]:

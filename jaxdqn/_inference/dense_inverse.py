@@ -10,11 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from .._check.dense_hessian import DenseHessian, decompose
-from .._linalg import dense
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.control import any_lane, first_of, map_rows, scan_rows, select, when
-from .._linalg.elementwise import Array
+from .._linalg import Array, any_lane, dense, first_of, map_rows, select, vec, when, xp
+from .._linalg.control import scan_rows
 from .._problem.lengths import MARGIN
 from .candidate import LEAST_PART, MOST_CHANGE, MOST_NOISE, Candidate, Finding, Inverse
 
@@ -58,13 +55,8 @@ def by_one_factor(candidate: Candidate) -> Inverse:
     converged = steady & (decrement <= 1e-4 * abs(candidate.point.value) + rounding)
     noise = xp.maximum(vec.max_abs(asymmetry), candidate.eps)
     accurate = hessian.definite & (condition * noise < min(_MOST_ERROR, 5 * candidate.eps**0.5))
-    clean = (
-        finite
-        & accurate
-        & converged
-        & ~candidate.is_off(decrement, step, hessian.scale)
-        & ~space.any(candidate.loose)
-    )
+    is_off = candidate.is_off(decrement, step, hessian.scale)
+    clean = finite & accurate & converged & ~is_off & ~space.any(candidate.loose)
     none = xp.full_like(candidate.free, 0)
     finding = first_of([(~clean, Finding.UNREFINED)], np.int32(Finding.MINIMUM))
     return Inverse(dense.gram(hessian.basis), none, finding, hessian.scale)
@@ -171,7 +163,10 @@ def _measured_again(
         return candidate.moved(-vec.combine(xp.where(used, slopes, 0), basis), scale, side)
 
     def test(last: Array, at: Array, length: Array, is_last: Array) -> tuple[Array, Array]:
-        """The last step adds the soft directions that held. Along a flat one it would change all the rest."""
+        """Measure the whitened H at one point.
+
+        The last point's step adds the soft directions that held. A flat one would change all the rest.
+        """
         held = abs(last.diagonal() - signs) <= MOST_CHANGE
         found = whitened(xp.where(is_last, after_newton(~soft | held, 1), at), length * basis) / length**2
         return found, found

@@ -7,11 +7,8 @@ import numpy as np
 
 from .._check import krylov_hessian
 from .._check.krylov_hessian import KrylovHessian
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.control import first_of, map_rows
-from .._linalg.elementwise import Array
-from .._linalg.krylov import Product, restrict_product, solve_definite
+from .._linalg import Array, Product, first_of, map_rows, vec, xp
+from .._linalg.krylov import restrict_product, solve_definite
 from .._problem.evaluator import Point
 from .candidate import LEAST_PART, MOST_CHANGE, MOST_NOISE, Candidate, Finding, Inverse
 
@@ -20,7 +17,7 @@ _MOST_STEPS = 20_000  # for one column
 
 
 def invert(candidate: Candidate, picked: Array) -> Inverse:
-    """`picked` holds the variables' indices."""
+    """Return the block of H⁻¹ for the variables with the `picked` indices, by one solve for each."""
     solver, finding, scale = _solver(candidate)
 
     def column(index: Array) -> tuple[Array, Array, Array]:

@@ -44,7 +44,7 @@ def nest_of(equation: Any, drop_rules: bool) -> Nest | None:
 
 
 def _is_users_plain_call(params: dict[str, Any]) -> bool:
-    """The constants of JAX's own functions are their coefficients, which are better compiled in."""
+    """Whether a call's constants should be lifted. Those of JAX's own functions are better compiled in."""
     return not sets_sharding(params) and not is_jax_code(params["jaxpr"])
 
 

@@ -59,7 +59,10 @@ def calls_host(equations: list[Any]) -> bool:
 def is_differentiable(
     gradient: Callable[[Any], Any], x: Any, in_rules: bool, trust_stops: bool = False
 ) -> bool:
-    """`in_rules` says whether the gradient comes through custom rules of the user's."""
+    """Whether JAX's derivative of the gradient exists and is right.
+
+    `in_rules` says whether the gradient comes through custom rules of the user's.
+    """
     jaxpr = jax.make_jaxpr(gradient)(x).jaxpr
     # JAX's second derivatives of mutable arrays fail under `vmap` and in loops.
     if has_refs(jaxpr):

@@ -41,7 +41,7 @@ class _Value(NamedTuple):
 
     @property
     def is_partly_data(self) -> bool:
-        """A scalar constant is a coefficient, which is 0 in every row or in none."""
+        """Whether some rows may be zeros of the data. A scalar is a coefficient, and is the same in all."""
         return self.fixed is not None or (not self.varies and jnp.ndim(self.array) > 0)
 
     def fixed_entries(self) -> Any:

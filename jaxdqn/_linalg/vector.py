@@ -64,7 +64,7 @@ _ROW = 1000  # a vector so long is summed in rows, since one running sum would l
 def _reduce_jointly(
     arrays: Sequence[Array], pair: Callable[..., Array], axes: Sequence[int]
 ) -> Sequence[Array]:
-    """One kernel, into which the operands fuse. On CPU, XLA gives each lone sum a temporary array."""
+    """Reduce the arrays in one kernel. On a CPU, XLA would give each lone sum a temporary array."""
     zeros = (jnp.zeros((), arrays[0].dtype),) * len(arrays)
     results: Sequence[Array] = lax.reduce(
         tuple(arrays), zeros, lambda a, b: tuple(map(pair, a, b)), tuple(axes)

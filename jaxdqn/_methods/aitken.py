@@ -1,4 +1,15 @@
-"""Algorithm 1 of Xie, Yao and Ma (2021): a diagonal quasi-Newton step, then an Aitken step."""
+"""Algorithm 1 of Xie, Yao and Ma (2021): a diagonal quasi-Newton step, then an Aitken step.
+
+A line search along −B⁻¹g gives the point x₁ and the length α. A minimum is a fixed point of
+φ(x) = x − αB⁻¹g(x), and iterating φ approaches it linearly. Aitken's Δ² process removes the linear part of
+that error, coordinate by coordinate. With x₂ = φ(x₁) and x₃ = φ(x₂), the next iterate is
+
+    x₃ − (x₃ − x₂)²/(x₃ − 2x₂ + x₁) = x₂ − g(x₂)/h,   where h = (g(x₂) − g(x₁))/(x₂ − x₁).
+
+So it is a Newton step with each coordinate's secant slope h. That is exact on a separable quadratic, and can
+be wild where the variables are coupled. The paper never tests f there. With the safeguard, neither x₂ nor the
+Aitken point is taken if f rises. The numbers in brackets below are those of the paper's equations.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,10 +18,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.control import select, when
-from .._linalg.elementwise import Vector
+from .._linalg import Vector, select, vec, when, xp
 from .._problem.evaluator import Point
 from ..linesearch._rule import Reference, StepRule, Threshold
 from .curvature.weak_secant import WeakSecant, WeakSecantState
@@ -97,7 +105,7 @@ class Aitken(Method):
         length = jnp.where(searching, jnp.where(rescaled, 1, descent.search.step), state.length)
 
         def bounded(step: Vector) -> Vector:
-            """No search checks these steps, and where a slope is nearly 0 they are wild."""
+            """Limit a step that no search checks, since it is wild where a slope is nearly 0."""
             if self.follows_last_step:
                 reach = jnp.maximum(1, _REACH * vec.max_abs(trial.x - point.x))
             else:  # far from the origin this limit is idle, which leaves the paper's own step

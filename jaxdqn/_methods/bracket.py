@@ -1,4 +1,9 @@
-"""Minimise in one dimension by narrowing a bracket."""
+"""Minimise in one dimension by narrowing a bracket.
+
+If f is lower at some point between two ends than at either, a minimum lies between them. Each evaluation
+inside replaces one of the three points so that this still holds. Without ends, growing steps downhill find
+them first. `linesearch/_interval.py` has the rules that place the next point.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.status import Status
-from .._linalg.control import first_of, select
+from .._linalg import first_of, select
 from .._problem.evaluator import Point
 from ..linesearch import Monotone
 from ..linesearch import _interval as interval

@@ -1,4 +1,10 @@
-"""The general descent method: a direction from a curvature model, a length from a step rule."""
+"""The general descent method: a direction from a curvature model, a length from a step rule.
+
+Each iteration moves x to x + αd. The model gives d = −B⁻¹g for a definite B, so gᵀd < 0 and f falls at first.
+The rule then tries lengths α, one for each evaluation, until f has fallen enough. Under Wolfe's conditions
+the step also has sᵀy > 0, which lets the model learn from it and stay definite (Nocedal and Wright 2006,
+chapters 3 and 6).
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,9 +13,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg import elementwise as xp
-from .._linalg.control import select
-from .._linalg.elementwise import Vector
+from .._linalg import Vector, select, xp
 from .._problem.evaluator import Point
 from ..linesearch._interval import Sample
 from ..linesearch._rule import Reference, StepRule, Threshold

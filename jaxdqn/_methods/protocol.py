@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from .._base.status import Status
-from .._linalg.elementwise import Vector
+from .._linalg import Vector
 from .._problem.evaluator import Point
 from ..linesearch._rule import Reference, Threshold
 

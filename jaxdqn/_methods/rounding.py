@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import elementwise as xp
-from .._linalg.elementwise import Array
+from .._linalg import Array, xp
 from .._problem.lengths import relative_noise
 from ..linesearch._rule import Threshold
 from .protocol import StepDecision

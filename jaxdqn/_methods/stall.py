@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.status import Status
-from .._linalg import elementwise as xp
-from .._linalg.elementwise import Array
+from .._linalg import Array, xp
 from .._problem.evaluator import Point
 from ..linesearch._rule import Threshold
 from .protocol import StepDecision

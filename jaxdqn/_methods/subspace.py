@@ -1,4 +1,10 @@
-"""The trust-region subproblem (10) of Gong, Chen, Sun and Chen (2013), solved exactly."""
+"""The trust-region subproblem (10) of Gong, Chen, Sun and Chen (2013), solved exactly.
+
+In an orthonormal basis of the subspace that diagonalises B, the model is Σ gᵢpᵢ + ½λᵢpᵢ². Its minimum within
+the radius Δ is pᵢ = −gᵢ/(λᵢ + σ), for the least σ ≥ 0 at which ‖p‖ ≤ Δ. Since 1/‖p‖ is nearly linear in σ,
+Newton's method finds that σ in a few steps (Nocedal and Wright 2006, section 4.3). The basis does not depend
+on Δ, so one serves every radius of an iteration.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,9 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.elementwise import Vector
+from .._linalg import Vector, vec, xp
 from .._linalg.vector import Rows
 
 _NEWTON_STEPS = 30  # on the secular equation, which converges monotonically and in far fewer

@@ -1,4 +1,11 @@
-"""The non-monotone super-memory gradient method of Gong, Chen, Sun and Chen (2013)."""
+"""The non-monotone super-memory gradient method of Gong, Chen, Sun and Chen (2013).
+
+Each step minimises the model q(s) = gᵀs + ½sᵀBs within a radius, over the span of d = −B⁻¹g and the last m
+steps. The first radius is ‖d‖, so d itself is the first trial. A trial is accepted if f lies below a
+reference value by the share μ of the fall that q predicts. That value is a running mean of f, so f may rise
+for a while. After a rejection the radius shrinks by the factor ρ, and `subspace.py` solves for the next
+trial. The numbers in brackets below are those of the paper's equations.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,10 +14,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.control import when
-from .._linalg.elementwise import Array, Vector
+from .._linalg import Array, Vector, vec, when, xp
 from .._linalg.vector import Rows
 from .._problem.evaluator import Point
 from ..linesearch._rule import Reference, Threshold, unchanged
@@ -57,7 +61,7 @@ class SubspaceTrustRegion(Method):
     def aim(self, state: TrustState, point: Point, begins: Array) -> TrustState:
         def begin(state: TrustState) -> TrustState:
             # With α = 1 the radius in (10) is ‖d‖, so d = −B⁻¹g is the solution and needs no subspace.
-            curvature, step = self.curvature.direction(state.curvature, point)
+            curvature, step = self.curvature.direction(state.curvature, point, np.True_, state.step)
             predicted, radius = -0.5 * vec.dot(point.grad, step), vec.norm(step)
             return state._replace(
                 step=step, predicted=predicted, radius=radius, trials=jnp.int32(0), curvature=curvature

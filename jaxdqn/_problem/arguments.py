@@ -16,12 +16,12 @@ Read = TypeVar("Read")
 
 
 def as_arguments(args: Any) -> tuple[Any, ...]:
-    """Anything but a plain tuple is one argument, as in SciPy."""
+    """Return `args` as a tuple. Anything but a plain tuple is one argument, as in SciPy."""
     return args if type(args) is tuple else (args,)
 
 
 def is_table(leaf: Any) -> bool:
-    """A pandas Series or DataFrame, or anything like one."""
+    """Whether it is a pandas Series or DataFrame, or anything like one."""
     return hasattr(type(leaf), "to_numpy")
 
 
@@ -109,14 +109,14 @@ def _is_float(leaf: Any) -> bool:
 
 
 def _is_operand(traced_numbers: Any, leaf: Any, in_module: bool) -> bool:
-    """A module's Python numbers are its settings."""
+    """Whether to trace a leaf. A module's Python numbers are its settings, and never are."""
     if not (_is_float(leaf) or is_integer(leaf)):
         return is_array(leaf)
     return any(is_kind(leaf) for is_kind in traced_numbers) and (is_array(leaf) or not in_module)
 
 
 def private_copy(leaf: Any) -> Any:
-    """The solve runs in the background, and could see a later change to a NumPy array."""
+    """Copy a NumPy array, since a solve that runs in the background could see a later change to it."""
     return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)) if isinstance(leaf, np.ndarray) else leaf
 
 
@@ -129,7 +129,7 @@ def check_range(tree: Any, name: str) -> None:
 
 
 def check_tables_kept_whole(arguments: StaticTree, constants: list[Any]) -> None:
-    """A table that is passed as it is may hold large integers, unless the function hands them to JAX."""
+    """Refuse a table whose large integers the function has handed to JAX, which would wrap them around."""
     for table in (slot.value for slot in arguments.slots if slot and is_table(slot.value)):
         columns = (
             [column for _, column in table.items()]

@@ -11,12 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._linalg import dense as dense
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.box import Box
-from .._linalg.control import repeat
-from .._linalg.elementwise import Array
+from .._linalg import Array, Box, dense, repeat, vec, xp
 from .evaluator import Evaluator, Point
 
 SAFE_SHARE = 0.1  # of |x₀|. The first probe goes no further, since f may refuse a value far from the guess
@@ -147,16 +142,8 @@ def _fit_cubic(old: Probing, step: Array, slope: Array, change: Array, eps: floa
     rounding = 2 * eps * (abs(linear) + abs(secant)) * (1 + abs(growth))
     quadratic = abs(secant - xp.finite_part(0.5 * bend / (1 - 1 / growth)))
     reach = _reach(linear, quadratic, (abs(bend) + rounding) / abs(1 - 1 / growth))
-    bends = abs(bend) > _RATIO * rounding
-    return _Cubic(
-        linear,
-        secant,
-        quadratic,
-        xp.where(xp.isfinite(growth), reach, np.inf),
-        bends,
-        abs(bend) + _RATIO * rounding,
-        abs(growth),
-    )
+    reach, bends = xp.where(xp.isfinite(growth), reach, np.inf), abs(bend) > _RATIO * rounding
+    return _Cubic(linear, secant, quadratic, reach, bends, abs(bend) + _RATIO * rounding, abs(growth))
 
 
 def _reach(linear: Array, quadratic: Array, cubic: Array) -> Array:

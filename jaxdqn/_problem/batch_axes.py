@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._jax import modes
-from .._linalg import vector as vec
+from .._linalg import vec
 from .arguments import as_plain_arrays
 from .problem import ProblemData
 from .static_tree import StaticTree
@@ -27,7 +27,7 @@ class Batch:
 
     @classmethod
     def under_vmap(cls, batched: ProblemData) -> "Batch":
-        """`batched` has a flag for each leaf, as a batching rule gets it."""
+        """Return the batch that a rule for `vmap` describes, by a flag for each leaf."""
         return cls(tuple(0 if flag else None for flag in jax.tree.leaves(batched)))
 
     def map(
@@ -67,7 +67,7 @@ class Batch:
         return types
 
     def known_in_front(self, problem: ProblemData) -> ProblemData:
-        """Like `to_front`, for checks on the host. It leaves alone the usual arrays, whose axis is first."""
+        """Move the batch's axes to the front for checks on the host, and leave alone those already there."""
         axes = (axis for axis in self.axes if axis is not None)
         front: ProblemData = self.map(
             lambda leaf: np.moveaxis(leaf, axis, 0) if (axis := next(axes)) else leaf, problem
@@ -129,7 +129,7 @@ class Batch:
 
 
 def with_mapped_inputs_as_arrays(args: tuple[Any, ...], in_axes: Any) -> tuple[Any, ...]:
-    """Passed as it is, a table or a number would be shared by the problems, whatever its axis."""
+    """Turn each table that has a batch axis into an array. Left as it is, all problems would share it."""
 
     def as_arrays(axis: Any, part: Any) -> Any:
         if axis is None:

@@ -11,10 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._base.validation import is_readable, is_traced
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.box import Box
-from .._linalg.elementwise import Vector
+from .._linalg import Box, Vector, vec, xp
 from .arguments import as_plain_arrays, private_copy
 from .layout import Layout
 from .static_tree import StaticTree, is_array
@@ -77,7 +74,10 @@ def _two_sides(bounds: Any, numbered: Any) -> Sequence[Any]:
 
 
 def _means_two_pairs(bounds: Any, numbered: Any) -> bool:
-    """The brackets decide, and never the values: those can only be grounds for a refusal."""
+    """Whether bounds for two variables are (min, max) pairs, and not the two sides.
+
+    The brackets decide. The values can only be grounds for a refusal.
+    """
     kinds = set(map(type, bounds)) if isinstance(bounds, list | tuple) else set()
     if isinstance(bounds, list) and kinds == {tuple}:
         return True
@@ -145,7 +145,7 @@ def _name(variables: StaticTree, index: int) -> str:
 
 
 def check_shapes(sides: Sides, variables: StaticTree, leaves: Sequence[Any], batched: bool = False) -> None:
-    """`sides` and `leaves` are one problem's."""
+    """Refuse bounds whose shapes do not fit the leaves. Both must be those of one problem."""
     for side in sides:
         for index, (given, wanted) in enumerate(zip(map(np.shape, side), map(np.shape, leaves), strict=True)):
             if given not in ((), wanted, (1,) * len(wanted)):

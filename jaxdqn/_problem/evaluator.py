@@ -13,12 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.box import Box
-from .._linalg.control import map_rows, repeat
-from .._linalg.elementwise import Array, Vector
-from .._linalg.krylov import Product
+from .._linalg import Array, Box, Product, Vector, map_rows, repeat, vec, xp
 
 
 class Point(NamedTuple):

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._linalg.elementwise import Blocks, Vector
+from .._linalg import Vector
+from .._linalg.elementwise import Blocks
 
 _LEAST_BLOCK = 256  # a smaller leaf is not worth keeping apart, even if it is sharded
 _FEW_LEAVES = 16
@@ -76,7 +77,7 @@ class Layout:
         return sum(map(math.prod, self._real_shapes))
 
     def pack(self, leaves: Sequence[Any], conjugate: bool = False) -> Vector:
-        """JAX's gradient for a complex leaf is the conjugate of the direction of ascent."""
+        """Join the leaves into one real vector. Set `conjugate` for a gradient, as JAX conjugates it."""
 
         def as_real(leaf: Any, dtype: jnp.dtype) -> Array:
             if dtype.kind == "c":
@@ -92,7 +93,7 @@ class Layout:
         return self._join(list(map(spread, masks, self._real_shapes, self.dtypes)))
 
     def pack_bounds(self, side: Sequence[Any]) -> Vector:
-        """Each bound is rounded to its leaf's type, so that rounding x to that type keeps it in the box."""
+        """Join one side's bounds. Each is rounded to its leaf's type, so rounding x cannot leave the box."""
 
         def spread(bound: Any, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
             bound = jnp.asarray(bound)[..., None] if dtype.kind == "c" else jnp.asarray(bound, dtype)
@@ -101,7 +102,7 @@ class Layout:
         return self._join(list(map(spread, side, self._real_shapes, self.dtypes)))
 
     def unpack(self, vector: Vector, conjugate: bool = False, as_results: bool = False) -> list[Array]:
-        """Leaves that are `as_results` each get an array of their own, and do not fuse into their users."""
+        """Split a vector into leaves. With `as_results`, they do not fuse into their users."""
         blocks = list(jax.tree.leaves(vector))
         sizes = [
             math.prod(shape) for shape, apart in zip(self._real_shapes, self.apart, strict=True) if not apart
@@ -139,7 +140,7 @@ def _replicated(leaf: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _split_by_one_kernel(vector: Array, sizes: tuple[int, ...]) -> list[Array]:
-    """With the offsets hidden, XLA compiles one kernel for all the pieces of a size, not one for each."""
+    """Split the vector at hidden offsets, so that XLA compiles one kernel for all the pieces of a size."""
     offsets = lax.optimization_barrier(list(map(np.int32, itertools.accumulate(sizes[:-1], initial=0))))
     pairs = zip(offsets, sizes, strict=True)
     return [lax.dynamic_slice(vector, (at,), (size,), allow_negative_indices=False) for at, size in pairs]

@@ -14,10 +14,7 @@
 
 import numpy as np
 
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.box import Box
-from .._linalg.elementwise import Vector
+from .._linalg import Box, Vector, vec, xp
 from .evaluator import Point
 
 MARGIN = 16  # on each estimate of rounding or noise

@@ -7,7 +7,7 @@ from jax import Array
 
 from .._base.status import Status
 from .._base.validation import check_limit
-from .._linalg.dense import LARGEST_DENSE
+from .._linalg import LARGEST_DENSE
 
 DEFAULT_MAXITER = 10_000
 _NO_LIMIT = 2**31 - 1

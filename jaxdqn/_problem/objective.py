@@ -19,13 +19,7 @@ from .._jax.precision import product_eps
 from .._jax.second_derivatives import calls_host, has_users_rules, hides_curvature, is_differentiable
 from .._jax.sharding import vary
 from .._jax.zero_data import has_singular_operation, with_finite_derivatives
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.box import Box
-from .._linalg.control import constant
-from .._linalg.dense import LARGEST_DENSE
-from .._linalg.elementwise import Vector
-from .._linalg.krylov import Product
+from .._linalg import LARGEST_DENSE, Box, Product, Vector, constant, vec, xp
 from .bounds import checked_box
 from .errors import explained
 from .evaluator import Evaluator, Point

@@ -17,7 +17,7 @@ from .._jax import modes
 from .._jax.background import Executable, types_on
 from .._jax.jaxprs import is_wide
 from .._jax.modes import runs_now
-from .._linalg.box import Box
+from .._linalg import Box
 from .axis_probes import sample_axes
 from .evaluator import Evaluator, Point
 from .layout import Layout
@@ -69,7 +69,7 @@ class HostPrograms:
     It is made in a trace, and holds no array. `arrays` gives what that trace must return for `evaluator`.
     """
 
-    def __init__(self, objective: Objective, problem: ProblemData, device: Any, is_brief: bool = False) -> None:
+    def __init__(self, objective: Objective, problem: ProblemData, device: Any, is_brief: bool) -> None:
         self.objective, data, x = objective, objective.data(problem), objective.start(problem)
 
         @jax.jit

@@ -5,11 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg import differences as differences
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.box import Box
-from .._linalg.elementwise import Array, Vector
+from .._linalg import Array, Box, Vector, differences, vec, xp
 from .axis_probes import first_lengths, probe
 from .evaluator import Evaluator, Point
 from .lengths import least_length

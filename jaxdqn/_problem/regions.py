@@ -13,11 +13,8 @@ import functools
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.box import Box, almost_one
-from .._linalg.control import select
-from .._linalg.elementwise import Array, Vector
+from .._linalg import Array, Box, Vector, select, vec, xp
+from .._linalg.box import almost_one
 from .evaluator import Point
 
 _LEAST_SLOPE = 0.5  # the share of its slope that a direction must keep when it is projected

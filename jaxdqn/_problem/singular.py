@@ -7,9 +7,8 @@ clearance shrinks while the variable keeps coming, until it may land a rounding 
 
 import numpy as np
 
-from .._linalg import elementwise as xp
-from .._linalg.box import Box, inset_at
-from .._linalg.elementwise import Array, Vector
+from .._linalg import Array, Box, Vector, xp
+from .._linalg.box import inset_at
 from .evaluator import Point
 from .lengths import least_length, relative_noise
 

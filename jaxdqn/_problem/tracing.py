@@ -103,9 +103,8 @@ def trace(
         leaves, operands = layout.unpack(layout.pack(x0)), list(map(jnp.asarray, operands))
         if not is_traced(function(leaves, operands)[0].value):
             live = modes.as_now(lambda _, *inputs: function(*inputs))
-            return Source(
-                live, function.jac is not None, first_order=True, live=True, reusable=False
-            ), Constants({}, [])
+            source = Source(live, function.jac is not None, first_order=True, live=True, reusable=False)
+            return source, Constants({}, [])
 
     axes: frozenset[str] = frozenset()
     traced, structure = to_jaxpr(function, types_of(layout, x0, axes), operands)
@@ -114,7 +113,7 @@ def trace(
         if any(axes - varying_axes(leaf) for leaf in x0):
             traced, structure = to_jaxpr(function, types_of(layout, x0, axes), operands)
 
-    has_integers = any(slot and is_integer(slot.value) for slot in function.arguments.slots)
+    has_ints = any(slot and is_integer(slot.value) for slot in function.arguments.slots)
     given = function.jac is not None
     cost = _work_on_x(traced, len(x0)) * (1 if given else _WITH_GRADIENT) if weigh else 0
     length = sum(1 for _ in nested(traced.eqns))
@@ -123,15 +122,9 @@ def trace(
         differentiated = differentiations((x0, operands, others))
     if any(map(is_traced, traced.consts)):
         differentiated += differentiations(traced.consts)
+    order, may_drop = SOLVE_ORDER + differentiated, not (moves or given)
     try:
-        program, constants, rules = _lift_with_rules(
-            traced,
-            structure,
-            len(x0),
-            SOLVE_ORDER + differentiated,
-            has_integers,
-            may_drop=not (moves or given),
-        )
+        program, constants, rules = _lift_with_rules(traced, structure, len(x0), order, has_ints, may_drop)
         source = Source(program, given, axes, rules=rules, work=cost, length=length)
     except (RuleHoldsTracerError, RuleHoldsArrayError, RuleNeedsContextError) as error:
         # Apply the rules now and drop them, unless a derivative of the solve may need them.
@@ -141,15 +134,8 @@ def trace(
             )
             given, moves = True, moves or any(map(is_traced, traced.consts))
         program, constants = _lift(traced, structure, len(x0), Rules(0, dropped=not moves))
-        source = Source(
-            program,
-            given,
-            axes,
-            first_order=not moves,
-            reusable=not (moves or differentiated),
-            work=cost,
-            length=length,
-        )
+        keeps = not (moves or differentiated)
+        source = Source(program, given, axes, first_order=not moves, reusable=keeps, work=cost, length=length)
     check_tables_kept_whole(function.arguments, constants.arrays)
     return source, constants
 
@@ -168,7 +154,7 @@ def _lift(
 def _lift_with_rules(
     traced: Any, structure: Any, variables: int, order: float, any_slice: bool, may_drop: bool
 ) -> tuple[Any, Constants, Hashable]:
-    """Also return a key for any custom derivatives that can only be traced within the whole function."""
+    """Lift the constants, and find a key for any rules that can be traced only within the whole function."""
     try:
         return *_lift(traced, structure, variables, Rules(order), any_slice), None
     except RuleNeedsContextError:
@@ -270,7 +256,8 @@ def _outputs(returned: Any, has_aux: bool) -> Outputs:
     if value.size != 1 or jnp.iscomplexobj(value):
         raise ValueError(f"fun must return a real scalar; got {_describe(value)}")
     dtype = value.dtype if jnp.issubdtype(value.dtype, jnp.floating) else jnp.result_type(float)
-    return Outputs(value.reshape(()).astype(dtype), aux)
+    is_plain = not value.ndim and value.dtype == dtype and not jax.typeof(value).weak_type
+    return Outputs(value if is_plain else value.reshape(()).astype(dtype), aux)
 
 
 def _gradient_leaves(grad: Any, variables: StaticTree, leaves: Sequence[Array]) -> list[Array]:

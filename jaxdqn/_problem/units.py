@@ -13,9 +13,7 @@ amplitude or baseline makes E large. Neither depends on a variable's origin or o
 
 import numpy as np
 
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.elementwise import Array
+from .._linalg import Array, vec, xp
 from .axis_probes import SAFE_SHARE, first_lengths, probe
 from .evaluator import Evaluator, Point
 from .lengths import least_length

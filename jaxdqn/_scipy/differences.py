@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.box import Box
+from .._linalg import Box
 from .._problem.lengths import least_length
 
 _LONGEST = 0.05  # a central step, as a share of its variable's size
@@ -39,7 +39,10 @@ class Differences:
         eps: Callable[[], float],
         calls: float,
     ) -> np.ndarray:
-        """Retake no difference beyond `calls`. `values(points, map)` gives f, and may coarsen `eps()`."""
+        """Return the gradient at x, and retake no difference beyond so many `calls`.
+
+        `values(points, map)` gives f, and may coarsen `eps()`.
+        """
         if not np.isfinite(value):
             return np.full_like(x, np.nan)
 
@@ -67,7 +70,7 @@ class Differences:
         own = self.step if self.relative_step is None else self.relative_step * np.maximum(1, abs(x))
 
         def steps(share: Any) -> np.ndarray:
-            """Rounding grows with |x|, and the error of the formula with the step over the unit."""
+            """Return steps that balance rounding, which grows with |x|, against the formula's error."""
             size = np.maximum(self.units, least_length(x, eps()))
             chosen: np.ndarray = share * size * np.maximum(abs(x) / size, 1) ** (1 / (2 + self.central))
             lost = True if own is None else own < 2 * eps() * abs(x)  # in rounding x

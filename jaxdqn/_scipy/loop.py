@@ -16,7 +16,7 @@ from .._drivers import outer
 from .._drivers.run import Run
 from .._drivers.solver import Solver
 from .._jax.codegen.one_operation import as_one_operation
-from .._linalg.box import Box
+from .._linalg import Box
 from .._linalg.packing import Packed, Packing
 from .._methods.options import Options
 from .._problem.evaluator import Point

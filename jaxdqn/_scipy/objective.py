@@ -29,7 +29,7 @@ class HostObjective:
 
     @property
     def eps(self) -> float:
-        """JAX's default type is float32, and `float(f(x))` hides that."""
+        """The relative precision of f. It is read from the values too, as `float(f(x))` hides float32."""
         hidden = self._short_values is not None and len(self._short_values) > 1
         return max(self._typed_eps, _SINGLE if hidden else _DOUBLE)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._base.validation import check_between, check_count
-from .._linalg.box import Box
+from .._linalg import Box
 from .._methods.choice import without_cost
 from .._methods.options import BFGS, Broyden, DiagonalLBFGS, Options
 from .._problem.bounds import check_side_values

@@ -1,4 +1,10 @@
-"""The rules that refuse short steps as well as long ones, and the bracket that they share."""
+"""The rules that refuse short steps as well as long ones, and the bracket that they share.
+
+A trial is too long if f has not fallen enough there, or is rising. Otherwise, unless it is accepted, it is
+too short. Between a short step and a long one there is always one that Wolfe's conditions accept, if f is
+smooth (Nocedal and Wright 2006, section 3.5). So trials grow until one is too long, and then interpolate
+between the nearest of each kind.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.validation import check_between, check_count, check_flag
-from .._linalg.control import seldom, select
+from .._linalg import select
+from .._linalg.control import seldom
 from ._interpolation import next_step
 from ._interval import Sample
 from ._reference import Monotone, check_reference

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.validation import check_between, check_choice, check_count
-from .._linalg.control import select
+from .._linalg import select
 from . import _interval as interval
 from ._interval import Interval, Sample
 from ._reference import Monotone

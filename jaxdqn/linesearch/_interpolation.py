@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.control import select
+from .._linalg import select
 from ._interval import Sample
 
 # The limits widen with every trial, so a step that is wrong by 1e30 costs few evaluations.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linalg.control import select
+from .._linalg import select
 
 RULES = ("parabolic", "golden", "fibonacci", "bisection")
 GOLDEN_SHARE = (3 - 5**0.5) / 2

@@ -8,9 +8,7 @@ import optax
 from jax import Array, lax
 
 from .._jax import modes
-from .._linalg import elementwise as xp
-from .._linalg.box import Box
-from .._linalg.elementwise import Vector
+from .._linalg import Box, Vector, xp
 from .._problem.bounds import Sides, check_shapes, check_values, checked_box, read_bounds
 from .._problem.layout import Layout
 from .._problem.static_tree import StaticTree
@@ -44,7 +42,7 @@ def updates_to(target: Vector, params: list[Array], layout: Layout, box: Box) ->
 
 
 def keep_inside(bounds: Any) -> optax.GradientTransformation:
-    """The last link of a chain: it projects the step."""
+    """Return the last link of a chain, which projects the step into the bounds."""
 
     def update(updates: Any, state: optax.EmptyState, params: Any = None) -> tuple[Any, optax.EmptyState]:
         if not layout_of(params).size:

@@ -12,9 +12,7 @@ from jax import Array
 from .._jax import modes
 from .._jax.codegen.one_operation import as_one_operation
 from .._jax.compiled import compiled
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.box import Box
+from .._linalg import Box, vec, xp
 from .._methods.aitken import AitkenState
 from .._methods.protocol import StepDecision
 from .._problem.bounds import Sides, checked_box

@@ -16,9 +16,7 @@ from .._jax import modes
 from .._jax.codegen.one_operation import as_one_operation
 from .._jax.compiled import compiled
 from .._jax.sharding import vary
-from .._linalg import elementwise as xp
-from .._linalg import vector as vec
-from .._linalg.control import select
+from .._linalg import select, vec, xp
 from .._methods.stall import MAX_RESTARTS
 from .._problem.arguments import first_accepted
 from .._problem.bounds import Sides, checked_box

@@ -10,7 +10,7 @@ from jax import Array
 from .._drivers import checkpoint
 from .._drivers.run import State
 from .._drivers.solver import Solver
-from .._linalg.box import Box
+from .._linalg import Box
 from .._problem import given_state
 from .._problem.layout import Layout
 from .._problem.limits import Limits
@@ -22,7 +22,7 @@ class MethodSettings(NamedTuple):
     memory_is_traced: bool = False
 
     def settled(self, stored: Mapping[str, Array] | None = None) -> "MethodSettings":
-        """`optax.inject_hyperparams` traces every number, but a state shows its own memory."""
+        """Read a traced memory from the stored state. `optax.inject_hyperparams` traces every number."""
         if not self.memory_is_traced:
             return self
         if stored is None:
@@ -40,16 +40,8 @@ class MethodSettings(NamedTuple):
     def solver(
         self, layout: Layout, eps: float = 0, first_trial: Array | None = None, box: Box | None = None
     ) -> Solver:
-        limits = Limits(gtol=0.0).checked()
-        return Solver.of(
-            self.options,
-            layout,
-            limits,
-            max(eps, layout.eps),
-            box,
-            scaled=self.scaled,
-            first_trial=first_trial,
-        )
+        limits, eps = Limits(gtol=0.0).checked(), max(eps, layout.eps)
+        return Solver.of(self.options, layout, limits, eps, box, scaled=self.scaled, first_trial=first_trial)
 
     def store(self, state: State) -> dict[str, Array]:
         return checkpoint.store_for_optax(self.options._name, _without_gradient(state))
@@ -63,5 +55,5 @@ def layout_of(params: Any, dense: bool = False) -> Layout:
 
 
 def _without_gradient(state: State) -> State:
-    """Optax's state holds it, in the structure of the parameters."""
+    """Leave out the gradient, which optax's state holds in the structure of the parameters."""
     return state._replace(point=state.point._replace(grad=None))

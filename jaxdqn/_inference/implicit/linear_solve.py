@@ -4,12 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._linalg import dense
-from ..._linalg import elementwise as xp
-from ..._linalg import vector as vec
-from ..._linalg.dense import LARGEST_DENSE
-from ..._linalg.elementwise import Vector
-from ..._linalg.krylov import Product, solve_definite
+from ..._linalg import LARGEST_DENSE, Product, Vector, dense, vec, xp
+from ..._linalg.krylov import solve_definite
 
 
 def solve_hessian(

@@ -9,13 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._linalg import differences as differences
-from ..._linalg import elementwise as xp
-from ..._linalg import vector as vec
-from ..._linalg.box import Box
+from ..._linalg import LARGEST_DENSE, Box, Vector, differences, vec, xp
 from ..._linalg.control import refusing_derivatives
-from ..._linalg.dense import LARGEST_DENSE
-from ..._linalg.elementwise import Vector
 from ..._problem import ranges
 from ..._problem.objective import Data, Objective
 from ..._problem.tracing import Outputs
@@ -69,7 +64,7 @@ class Minimum:
         return outputs.value, grad
 
     def extended(self, theta: Theta) -> tuple[Array, Vector]:
-        """Like `value_and_grad`, but continued beyond the bounds by reflection, for central differences."""
+        """Return `value_and_grad`, continued beyond the bounds by reflection for central differences."""
         before_frozen = len(jax.tree.leaves(self.data._replace(frozen=None)))
         if self.box is None or max(theta) < before_frozen:
             return self.value_and_grad(theta)

@@ -10,10 +10,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from ..._jax.second_derivatives import can_trace, is_differentiable
-from ..._linalg import elementwise as xp
-from ..._linalg import vector as vec
-from ..._linalg.dense import LARGEST_DENSE, identity
-from ..._linalg.elementwise import Vector
+from ..._linalg import LARGEST_DENSE, Vector, vec, xp
+from ..._linalg.dense import identity
 from .minimum import Minimum, Theta, first_order_only
 
 _AGREEMENT = 0.1  # an ODE solver's rule is off by its tolerance; one that is meant to differ, by far more
@@ -32,7 +30,7 @@ def by_given_gradient(at: Minimum, change: Theta) -> Any:
 
 
 def by_differences_in_theta(at: Minimum, change: Theta) -> Any:
-    """With an opaque `jac` nothing else is known of θ, so this costs a few evaluations for each entry."""
+    """Take differences along each entry of θ, since an opaque `jac` tells nothing else of it."""
     theta, unravel = ravel_pytree(at.theta)
     along = at.by_differences(lambda theta: at.extended(unravel(theta)), theta)
     flat = ravel_pytree(change)[0]
@@ -51,7 +49,7 @@ def by_differences_in_theta(at: Minimum, change: Theta) -> Any:
 
 
 def by_reverse_mode(at: Minimum, change: Theta) -> tuple[Array, Vector]:
-    """A custom_vjp gives ∂f/∂θ, whose derivative along x is the transpose of ∂g/∂θ."""
+    """Differentiate ∂f/∂θ along x, which gives the transpose of ∂g/∂θ. A `custom_vjp` allows no other way."""
 
     def slopes(x: Vector) -> Theta:
         by_theta: Theta = jax.grad(at.value, 1)(x, at.theta)

@@ -13,12 +13,7 @@ from ..._drivers.result import Result
 from ..._jax import modes
 from ..._jax.jaxprs import has_refs, wide_types
 from ..._jax.second_derivatives import is_differentiable, uses
-from ..._linalg import differences as differences
-from ..._linalg import elementwise as xp
-from ..._linalg import vector as vec
-from ..._linalg.box import Box
-from ..._linalg.control import constant
-from ..._linalg.elementwise import Vector
+from ..._linalg import Box, Vector, constant, differences, vec, xp
 from ..._problem.objective import Data, Objective
 from ..._problem.problem import ProblemData
 from ..._problem.tracing import Outputs

@@ -76,26 +76,19 @@ def _fits(operation: Operation) -> bool:
     name, avals = operation.name, [value.aval for value in (*operation.inputs, *operation.outputs)]
     if operation.equation.effects or any(getattr(aval, "dtype", None) not in _TYPES for aval in avals):
         return False
-    if getattr(operation.equation.ctx, "compute_type", None) or not all(
-        0 < aval.size <= _LARGEST_ARRAY for aval in avals
-    ):
+    is_offloaded = getattr(operation.equation.ctx, "compute_type", None)
+    if is_offloaded or not all(0 < aval.size <= _LARGEST_ARRAY for aval in avals):
         return False
     if operation.bodies:
         inner = [each for body in operation.bodies for each in body.operations]
         return _count(inner) < _LONGEST_LOOP and all(map(_fits, inner))
+    has_one_type = len({aval.dtype for aval in avals}) == 1
     if name == "dot_general":
-        cheap = (
-            sums.is_matrix_times_vector(operation)
-            or multiplications(operation.equation) <= _MOST_MULTIPLICATIONS
-        )
-        return (
-            cheap
-            and is_plain_product(operation.equation)
-            and len({aval.dtype for aval in avals}) == 1
-            and avals[0].dtype.kind == "f"
-        )
+        is_small = multiplications(operation.equation) <= _MOST_MULTIPLICATIONS
+        is_plain = is_plain_product(operation.equation) and has_one_type and avals[0].dtype.kind == "f"
+        return is_plain and (is_small or sums.is_matrix_times_vector(operation))
     if sums.is_rewritten(operation):
-        return sums.kind_of(operation) is not None and len({aval.dtype for aval in avals}) == 1
+        return sums.kind_of(operation) is not None and has_one_type
     return name in ELEMENTWISE or name in REARRANGEMENTS or name == "gather" or name in REDUCTIONS
 
 
@@ -163,7 +156,10 @@ def _apply_outside(operation: Operation, inputs: Sequence[Any]) -> Sequence[Any]
 
 
 def _scatters_lanes(operation: Operation) -> bool:
-    """A single solve gains by being one kernel, so its history and its objective's scatters do not count."""
+    """Whether the operation scatters several rows, as a batch's queue does.
+
+    A single solve gains by being one kernel, so its history and its objective's scatters do not count.
+    """
     if operation.name == "scatter":
         return bool(operation.inputs[1].aval.size > 1)
     return any(_scatters_lanes(each) for body in operation.bodies for each in body.operations)

@@ -36,7 +36,7 @@ class _Mapped:
 
 
 def lanes_last(function: Callable[..., Any]) -> Callable[..., Any]:
-    """As `jax.vmap(function, in_axes=-1, out_axes=-1)`."""
+    """Map the function as `jax.vmap(function, in_axes=-1, out_axes=-1)` does."""
 
     def mapped(*inputs: Any) -> Any:
         example = jax.tree.map(lambda leaf: jax.eval_shape(lambda leaf: leaf[..., 0], leaf), inputs)
@@ -68,15 +68,11 @@ def _varying(graph: Graph, flags: Sequence[bool]) -> list[bool]:
     """Return which outputs differ from lane to lane, given which inputs do."""
     varying = {value for value, flag in zip(graph.inputs, flags, strict=True) if flag}
     for operation in graph.operations:
-        found = _varying_outputs(operation, [value in varying for value in operation.inputs])
+        given = [value in varying for value in operation.inputs]
+        carried = _varying_carry(operation, given) if operation.bodies and operation.name == "while" else None
+        found = carried or [any(given) and not _is_across_lanes(operation.equation)] * len(operation.outputs)
         varying.update(value for value, flag in zip(operation.outputs, found, strict=True) if flag)
     return [value in varying for value in graph.outputs]
-
-
-def _varying_outputs(operation: Operation, flags: list[bool]) -> list[bool]:
-    if operation.bodies and operation.name == "while" and (carried := _varying_carry(operation, flags)):
-        return carried
-    return [any(flags) and not _is_across_lanes(operation.equation)] * len(operation.outputs)
 
 
 def _varying_carry(loop: Operation, flags: list[bool]) -> list[bool] | None:
@@ -120,9 +116,7 @@ class _Lanes:
             return self._branch(operation, inputs)
         if operation.bodies and (carried := _varying_carry(operation, flags)):
             return self._loop(operation, inputs, carried)
-        # Data come lanes first, and should stay so on their way to the objective.
-        stays = len(inputs) == 1 and inputs[0].axis == 0 and operation.inputs[0].aval.size >= _LONG_AXIS
-        if not stays and (outputs := self._by_rule(operation, inputs)) is not None:
+        if (outputs := self._by_rule(operation, inputs)) is not None:
             return list(map(_Mapped, outputs))
 
         axes = [each.axis if flag else None for each, flag in zip(inputs, flags, strict=True)]
@@ -163,9 +157,8 @@ class _Lanes:
             return self._product(operation, inputs)
         count = len(operation.outputs) if name == "reduce" else _OPERANDS.get(name, len(inputs))
         shared = not any(isinstance(each, _Mapped) for each in inputs[count:])
-        if not (shared and (name in _BY_AXIS or name in _RULES)) or (
-            name == "reshape" and params["dimensions"]
-        ):
+        has_rule = name in _BY_AXIS or (name in _RULES and not (name == "reshape" and params["dimensions"]))
+        if not (shared and has_rule):
             return None
         arrays = [*map(self.last, inputs[:count], values), *inputs[count:]]
         if name in _BY_AXIS:
@@ -179,22 +172,15 @@ class _Lanes:
 
         def spread(held: Any, value: Value) -> Any:
             is_scalar = not (isinstance(held, _Mapped) or value.aval.ndim)
-            return (
-                held
-                if is_scalar and operation.name not in ("clamp", "select_n")
-                else self.last(held, value, shape)
-            )
+            stays_scalar = is_scalar and operation.name not in ("clamp", "select_n")
+            return held if stays_scalar else self.last(held, value, shape)
 
         return operation.apply(list(map(spread, inputs, operation.inputs)))
 
     def _product(self, operation: Operation, inputs: list[Any]) -> Sequence[Array] | None:
         types = {value.aval.dtype for value in (*operation.inputs, *operation.outputs)}
-        if (
-            len(types) > 1
-            or not is_plain_product(operation.equation)
-            or types == {jnp.dtype(bool)}
-            or multiplications(operation.equation) > _MOST_MULTIPLICATIONS
-        ):
+        is_plain = len(types) == 1 and types != {jnp.dtype(bool)} and is_plain_product(operation.equation)
+        if not is_plain or multiplications(operation.equation) > _MOST_MULTIPLICATIONS:
             return None
         terms, axes = sums.terms_of(operation, list(map(self.last, inputs, operation.inputs)), self.count)
         return [jnp.sum(terms, axes, terms.dtype)]

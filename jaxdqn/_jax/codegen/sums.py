@@ -25,7 +25,7 @@ _ROWS = 8  # LLVM unrolls a loop over so many rows, and then vectorises along th
 
 
 def is_rewritten(operation: Operation) -> bool:
-    """The library takes no plain reduction of booleans or of wide integers."""
+    """Whether this reduction needs another form. The library takes none of booleans or of wide integers."""
     name = operation.name
     return name == "reduce" or (name in REDUCTIONS and operation.inputs[0].aval.dtype.kind == "f")
 

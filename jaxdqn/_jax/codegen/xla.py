@@ -18,7 +18,7 @@ FUSES_SCATTERS = _RELEASE >= (0, 12)  # with the loop around them, into a kernel
 
 
 def makes_kernels() -> bool:
-    """Untested releases get plain code. So does a user who sends more operations to XLA's libraries."""
+    """Whether kernels are safe: JAX is a tested release, and no flag sends more to XLA's libraries."""
     flags = os.environ.get("XLA_FLAGS", "")
     if not release.is_tested() or any(library in flags for library in ("ynn", "xnn", "onednn")):
         return False
@@ -54,7 +54,7 @@ def _marked(outputs: Sequence[Array], **marks: str) -> list[Array]:
 
 
 def _hidden(arrays: Sequence[Any]) -> list[Array]:
-    """Inside `shard_map`, one barrier would make each array vary over the axes of all."""
+    """Hide the arrays' values from XLA. Inside `shard_map` each has its own barrier, to keep its axes."""
     if inside_shard_map():
         return list(map(lax.optimization_barrier, arrays))
     return list(lax.optimization_barrier(list(arrays)))

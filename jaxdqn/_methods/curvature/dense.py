@@ -16,11 +16,8 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ..._linalg import elementwise as xp
-from ..._linalg import vector as vec
-from ..._linalg.control import select
+from ..._linalg import Array, select, vec, xp
 from ..._linalg.dense import gram
-from ..._linalg.elementwise import Array
 from ..._problem.evaluator import Point
 from ..protocol import StepDecision
 from .model import Curvature, first_scale

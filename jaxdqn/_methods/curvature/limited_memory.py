@@ -1,4 +1,13 @@
-"""Limited-memory BFGS over the learned diagonal."""
+"""Limited-memory BFGS over the learned diagonal.
+
+Let the rows of S and Y hold the last m pairs, each scaled so that sᵀy = 1, and let R be the triangle of the
+products sᵢᵀyⱼ in which pair i is not the newer. Applying those m updates to H₀ gives
+
+    Hg = r + SᵀR⁻ᵀ(a − Yr),   where a = R⁻¹Sg and r = H₀(g − Yᵀa).
+
+The two triangular solves are the two loops of the usual recursion (Nocedal and Wright 2006, section 7.2).
+Keeping R⁻¹ turns them into products. H₀ = D/(yᵀDy) is the learned diagonal, scaled by the last pair.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -6,10 +15,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ..._linalg import elementwise as xp
-from ..._linalg import vector as vec
-from ..._linalg.control import select
-from ..._linalg.elementwise import Array, Vector
+from ..._linalg import Array, Vector, select, vec, xp
 from ..._linalg.vector import Rows
 from ..._problem.evaluator import Point
 from ..protocol import StepDecision
@@ -85,7 +91,7 @@ class LimitedMemory(Curvature):
 
 
 def _with_newest(coupling: Array, newest: Array, overlaps: Array) -> Array:
-    """R is triangular, so replacing its oldest pair changes just a row and a column of its inverse."""
+    """Return R⁻¹ with the newest pair in the oldest one's place, which changes one row and one column."""
     replaced = jnp.arange(len(coupling)) == newest
     kept = jnp.where(replaced[:, None] | replaced[None], 0, coupling)
     column = jnp.where(replaced, 1, -vec.project(kept, overlaps))

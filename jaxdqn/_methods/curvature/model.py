@@ -6,8 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from ..._linalg import vector as vec
-from ..._linalg.elementwise import Array, Vector
+from ..._linalg import Array, Vector, vec
 from ..._problem.evaluator import Point
 from ..protocol import StepDecision
 

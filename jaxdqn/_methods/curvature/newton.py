@@ -1,13 +1,19 @@
-"""Second derivatives in one dimension: exact, estimated, or each in turn (Wang and Deng 1998)."""
+"""Second derivatives in one dimension: exact, estimated, or each in turn (Wang and Deng 1998).
+
+The cubic through f and f′ at both ends of a step s has, at the end xₖ, the second derivative
+
+    B = [4f′(xₖ) + 2f′(xₖ₋₁) − 6(f(xₖ) − f(xₖ₋₁))/s]/s.
+
+It errs by O(s²), and after a Newton step that is of the order of the error in xₖ. So a step with B in place
+of f″ still converges quadratically, and the hybrid method needs f″ only on every other step.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..._linalg import elementwise as xp
-from ..._linalg.control import select
-from ..._linalg.elementwise import Array
+from ..._linalg import Array, select, xp
 from ..._problem.evaluator import Point
 from ..protocol import StepDecision
 from .model import Curvature, first_length

@@ -1,12 +1,20 @@
-"""Turn a step into the secant pair that the BFGS models learn from."""
+"""Turn a step into the secant pair that the BFGS models learn from.
+
+The plain pair is the step s and the change y in the gradient. Two corrections cost no evaluation.
+
+- sᵀy is the mean curvature over the step, but the next step starts from its end. The cubic through f and its
+  slope at both ends gives the curvature there, and y is stretched to match.
+- An update with (s, y) spoils the secant equation of the last pair (s′, y′), unless sᵀy′ = yᵀs′ = 0. For one
+  symmetric Hessian those two products are equal, and (s − (sᵀy′)s′, y − (yᵀs′)y′) is a true pair for which
+  both vanish. So that pair is used whenever the two products nearly agree.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
-from ..._linalg import vector as vec
-from ..._linalg.elementwise import Array, Vector
+from ..._linalg import Array, Vector, vec
 from ..._problem.evaluator import Point
 from ..protocol import StepDecision
 
@@ -60,5 +68,5 @@ def end_curvature(rise: Array, before: Array, after: Array) -> Array:
 
 
 def grown(scale: Array, decision: StepDecision) -> Array:
-    """Where f curves downward there is nothing to learn but that the next step can be longer."""
+    """Double the scale after a step on which f curved downward, and which so teaches nothing else."""
     return jnp.where(decision.learn, 2 * scale, scale)

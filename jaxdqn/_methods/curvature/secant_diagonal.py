@@ -1,13 +1,20 @@
-"""The learned diagonal: each variable's own secant ratio, trusted only while it predicts well."""
+"""The learned diagonal: each variable's own secant ratio, trusted only while it predicts well.
+
+For a diagonal Hessian, s/y is its inverse, entry by entry. With coupled variables that ratio is erratic and
+may be negative, so D = √(S/Y) takes it from fading sums of s² and y². For pairs with sᵀy = 1, this D
+minimises the same fading sum of yᵀDy + sᵀD⁻¹s.
+
+By Cauchy and Schwarz, yᵀDy · sᵀD⁻¹s ≥ 1, with equality just when Dy lies along s. The logarithm of that
+product is therefore a misfit that ignores D's overall size. D and the identity are both scored by it on each
+new pair, before D learns from that pair, and D is used only while it scores clearly better.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..._linalg import elementwise as xp
-from ..._linalg import vector as vec
-from ..._linalg.control import after, select
-from ..._linalg.elementwise import Array, Vector
+from ..._linalg import Array, Vector, select, vec, xp
+from ..._linalg.control import after
 from .pair import Pair
 
 DECAY = 0.6  # of the running sums. A short memory follows a Hessian that changes

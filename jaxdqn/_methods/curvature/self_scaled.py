@@ -12,10 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._linalg import elementwise as xp
-from ..._linalg import vector as vec
-from ..._linalg.control import select
-from ..._linalg.elementwise import Array
+from ..._linalg import Array, select, vec, xp
 from ..._problem.evaluator import Point
 from ..protocol import StepDecision
 from .model import Curvature, first_scale
@@ -141,13 +138,16 @@ class SelfScaled(Curvature):
 
 
 def _bfgs(pair: Pair, mapped: Array, row: Array) -> _Change:
-    """R(I − ysᵀ), with s in the next empty row. `mapped` is Ry."""
+    """Return the change of R to R(I − ysᵀ), with s in the next empty row. `mapped` is Ry."""
     empty = (jnp.arange(mapped.size) == row).astype(mapped.dtype)
     return _Change(jnp.ones_like(pair.s), (-mapped, empty), (pair.s, pair.s))
 
 
 def _broyden(state: SelfScaledState, pair: Pair, mapped: Array, slope: Array) -> _Change:
-    """H becomes (H − Hy·yᵀH/h + φh·vvᵀ)/τ + ssᵀ, for h = yᵀHy and v = s − Hy/h. `slope` is gᵀs."""
+    """Return the change of H to (H − Hy·yᵀH/h + φh·vvᵀ)/τ + ssᵀ, for h = yᵀHy and v = s − Hy/h.
+
+    `mapped` is Ry, and `slope` is gᵀs.
+    """
     (s, y), weights, grad = pair, _weights(state), state.mapped_grad
     weighted = weights * mapped
     h, overlap, promised = vec.totals(weighted * mapped, weighted * grad, weights * grad * grad)
@@ -169,7 +169,7 @@ def _broyden(state: SelfScaledState, pair: Pair, mapped: Array, slope: Array) ->
 
 
 def _changed(state: SelfScaledState, change: _Change, wanted: Array) -> Array:
-    """One pass over R, which XLA can make in place once the barrier has ended its other reads."""
+    """Apply the change in one pass over R. XLA makes that in place once the barrier has ended its reads."""
     nothing = _Change(1, (0, 0), (0, 0))
     growth, columns, rows = lax.optimization_barrier(select(wanted, change, nothing))
     # XLA would keep a constant identity as a second matrix.

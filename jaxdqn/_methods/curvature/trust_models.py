@@ -1,36 +1,28 @@
-"""The models B of the super-memory method (Gong, Chen, Sun and Chen 2013)."""
+"""The models B of the super-memory method (Gong, Chen, Sun and Chen 2013).
 
+Each fits a secant equation Bs = ȳ. On a quadratic, v = 2(fₖ − fₖ₊₁) + (gₖ + gₖ₊₁)ᵀs is 0, so v measures the
+cubic part of f along the step. The modified equations add enough of s or of y to make sᵀȳ = sᵀy + v.
+"""
+
+import abc
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
-from ..._linalg import elementwise as xp
-from ..._linalg import vector as vec
-from ..._linalg.control import select
-from ..._linalg.elementwise import Array, Vector
+from ..._linalg import Array, Vector, select, vec, xp
 from ..._problem.evaluator import Point
 from ..protocol import StepDecision
-from .model import FLAT_GROWTH, paper_first_scale
+from .model import FLAT_GROWTH, Curvature, paper_first_scale
 
 _LEAST_SHARE, _MOST_SHARE, _LEAST_CEILING = 0.8, 2.13, 1e5  # the paper's bounds in (8), on the mean curvature
 
 
-class TrustModel(Protocol):
-    def init(self, x: Vector) -> Any: ...
+class TrustModel(Curvature):
+    """A model that can also multiply by B, as a trust region needs."""
 
-    def direction(self, state: Any, point: Point) -> tuple[Any, Vector]:
-        """Return the state and −B⁻¹g."""
-
-    def multiply(self, state: Any, vector: Vector) -> Vector:
-        """Return Bv."""
-
-    def update(self, state: Any, point: Point, trial: Point, decision: StepDecision, noise: Array) -> Any: ...
-
-    def forget(self, state: Any) -> Any: ...
-
-    def inverse_diagonal(self, state: Any) -> Vector: ...
+    @abc.abstractmethod
+    def multiply(self, state: Any, vector: Vector) -> Vector: ...
 
 
 def modified_change(point: Point, trial: Point, decision: StepDecision, noise: Array, secant: int) -> Vector:
@@ -50,7 +42,7 @@ class DiagonalState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ClippedDiagonal:
+class ClippedDiagonal(TrustModel):
     """B = ȳ/s entry by entry, clipped (8). With `learns` off, B stays a multiple of I."""
 
     secant: int
@@ -60,7 +52,7 @@ class ClippedDiagonal:
     def init(self, x: Vector) -> DiagonalState:
         return DiagonalState(xp.full_like(x, 1), jnp.bool_(True))
 
-    def direction(self, state: DiagonalState, point: Point) -> tuple[DiagonalState, Vector]:
+    def direction(self, state: DiagonalState, point: Point, *_: Any) -> tuple[DiagonalState, Vector]:
         diagonal = xp.where(state.fresh, 1 / paper_first_scale(point, self.in_measured_units), state.diagonal)
         return state._replace(diagonal=diagonal), -point.grad / diagonal
 
@@ -81,22 +73,19 @@ class ClippedDiagonal:
     def multiply(self, state: DiagonalState, vector: Vector) -> Vector:
         return state.diagonal * vector
 
-    def forget(self, state: DiagonalState) -> DiagonalState:
-        return state._replace(fresh=np.True_)
-
     def inverse_diagonal(self, state: DiagonalState) -> Vector:
         return 1 / state.diagonal
 
 
 def _rank_two_update(matrix: Array, source: Array, target: Array) -> Array:
-    """BFGS for B when it maps s to y; DFP for B⁻¹ when it maps y to s."""
+    """Update a matrix to map `source` to `target`. This is BFGS's formula for B, and DFP's for B⁻¹."""
     image = vec.project(matrix, source)
     removed = jnp.outer(image, image / vec.dot(source, image))
     return matrix - removed + jnp.outer(target, target / vec.dot(source, target))
 
 
 def _projected_update(matrix: Array, source: Array, target: Array) -> Array:
-    """DFP for B when it maps s to y; BFGS for B⁻¹ when it maps y to s."""
+    """Update a matrix to map `source` to `target`. This is DFP's formula for B, and BFGS's for B⁻¹."""
     residual = target - vec.project(matrix, source)
     dual = target / vec.dot(source, target)
     half = residual - 0.5 * vec.dot(residual, source) * dual
@@ -110,7 +99,7 @@ class MatrixState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ClassicDense:
+class ClassicDense(TrustModel):
     """B by the DFP or BFGS formula, with B⁻¹ updated beside it so that a step costs O(n²)."""
 
     secant: int
@@ -121,7 +110,7 @@ class ClassicDense:
         identity = jnp.eye(x.size, dtype=x.dtype)
         return MatrixState(identity, identity, jnp.bool_(True))
 
-    def direction(self, state: MatrixState, point: Point) -> tuple[MatrixState, Array]:
+    def direction(self, state: MatrixState, point: Point, *_: Any) -> tuple[MatrixState, Array]:
         identity = jnp.eye(point.x.size, dtype=point.x.dtype)
         scale = paper_first_scale(point, self.in_measured_units)
         state = select(state.fresh, MatrixState(identity / scale, identity * scale, state.fresh), state)
@@ -137,9 +126,6 @@ class ClassicDense:
 
     def multiply(self, state: MatrixState, vector: Array) -> Array:
         return vec.project(state.matrix, vector)
-
-    def forget(self, state: MatrixState) -> MatrixState:
-        return state._replace(fresh=np.True_)
 
     def inverse_diagonal(self, state: MatrixState) -> Array:
         return jnp.diagonal(state.inverse)

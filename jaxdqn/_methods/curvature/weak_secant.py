@@ -1,14 +1,18 @@
-"""The weak-secant diagonal of Andrei (2019) and Xie, Yao and Ma (2021)."""
+"""The weak-secant diagonal of Andrei (2019) and Xie, Yao and Ma (2021).
+
+A diagonal B cannot in general be both positive and satisfy Bs = y. The weak secant equation sᵀBs = sᵀy asks
+only for the right curvature along the step. It is one linear condition on B's entries, with the coefficients
+sᵢ², so the least change that meets it is a multiple of those:
+
+    Bᵢ ← Bᵢ + (sᵀy − sᵀBs)·sᵢ²/Σsⱼ⁴.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..._linalg import elementwise as xp
-from ..._linalg import vector as vec
-from ..._linalg.control import when
-from ..._linalg.elementwise import Array, Vector
+from ..._linalg import Array, Vector, vec, when, xp
 from ..._problem.evaluator import Point
 from ..protocol import StepDecision
 from .model import FLAT_GROWTH, Curvature, paper_first_scale
