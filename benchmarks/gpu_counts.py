@@ -149,9 +149,9 @@ def programs() -> Iterator[tuple[str, Callable[..., Any], list[tuple[int, ...]],
     yield "n = 1e5: minimize, with gtol", lambda x0: jaxdqn.minimize(chain, x0, gtol=GTOL).x, large, 1
     yield "n = 1e5: minimize, default test", lambda x0: jaxdqn.minimize(chain, x0).x, large, 1
     yield "n = 1e5: optax.lbfgs", by_optax(chain), large, 0
-    yield "4096 decay fits: minimize_batch", batch(fit), fits, 0
+    yield "4096 decay fits: minimize_batch", batch(fit), fits, 1
     yield "4096 decay fits: vmap of optax.lbfgs", jax.vmap(by_optax(fit)), fits, 0
-    yield "4096 starts, n = 300: minimize_batch", batch(chain), starts, 0
+    yield "4096 starts, n = 300: minimize_batch", batch(chain), starts, 1
     yield "4096 starts, n = 300: vmap of optax.lbfgs", jax.vmap(by_optax(chain)), starts, 0
 
 

@@ -213,6 +213,16 @@ def project(rows: Rows, vector: Vector) -> Any:
     return vector @ rows.T if is_on_host(rows, vector) else project_each([rows], vector)[0]
 
 
+def projections(rows: Rows, *vectors: Vector) -> list[Array]:
+    """Return `project(rows, vector)` for each vector. A few long rows are read only once for them all."""
+    count = len(jax.tree.leaves(rows)[0])
+    if count > _FEW_ROWS or size(vectors[0]) < _BEYOND_CACHE or jax.device_count() > 1:
+        return [project(rows, vector) for vector in vectors]
+    each = [jax.tree.map(operator.itemgetter(index), rows) for index in range(count)]
+    sums = totals(*(row * vector for vector in vectors for row in each))
+    return [jnp.stack(sums[first : first + count]) for first in range(0, len(sums), count)]
+
+
 def combine(weights: Array, rows: Rows) -> Vector:
     """Return the weighted sum of the rows."""
     if is_on_host(weights, rows):

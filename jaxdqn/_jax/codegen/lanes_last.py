@@ -116,7 +116,9 @@ class _Lanes:
             return self._branch(operation, inputs)
         if operation.bodies and (carried := _varying_carry(operation, flags)):
             return self._loop(operation, inputs, carried)
-        if (outputs := self._by_rule(operation, inputs)) is not None:
+        # Data come lanes first, and should stay so on their way to the objective.
+        stays = len(inputs) == 1 and inputs[0].axis == 0 and operation.inputs[0].aval.size >= _LONG_AXIS
+        if not stays and (outputs := self._by_rule(operation, inputs)) is not None:
             return list(map(_Mapped, outputs))
 
         axes = [each.axis if flag else None for each, flag in zip(inputs, flags, strict=True)]

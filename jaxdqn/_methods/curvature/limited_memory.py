@@ -54,14 +54,14 @@ class LimitedMemory(Curvature):
     def direction(
         self, state: LimitedMemoryState, point: Point, begins: Array, current: Vector
     ) -> tuple[LimitedMemoryState, Vector]:
-        overlaps = vec.project(state.steps, vec.get_row(state.changes, state.newest))
+        overlaps, slopes = vec.projections(state.steps, vec.get_row(state.changes, state.newest), point.grad)
         coupling = jnp.where(state.fresh, 0, _with_newest(state.coupling, state.newest, overlaps))
-        first_loop = vec.project(coupling, vec.project(state.steps, point.grad))
+        first_loop = vec.project(coupling, slopes)
         initial = xp.where(
             state.fresh, first_scale(point, self.in_measured_units), state.scale * state.diagonal.gated
         )
         scaled = (initial if self.scaled else 1) * (point.grad - vec.combine(first_loop, state.changes))
-        second_loop = vec.combine(first_loop - vec.project(state.changes, scaled), coupling)
+        second_loop = vec.combine(first_loop - vec.projections(state.changes, scaled)[0], coupling)
         # Without the barrier, XLA would read S again for each use of the direction.
         direction = lax.optimization_barrier(-(scaled + vec.combine(second_loop, state.steps)))
         return state._replace(coupling=coupling), direction
