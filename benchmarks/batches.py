@@ -153,7 +153,7 @@ def floor_seconds(work: Workload, evaluations: int) -> float:
 
 class Comparison(NamedTuple):
     cells: list[str]
-    speed_ups: list[float]  # of an eager call, a jitted one, and plain vmap over that of optax
+    speed_ups: list[float]  # eager, jitted, jitted without XLA's attributes, and vmap over that of optax
 
 
 def compare(title: str, work: Workload, gtol: float) -> Comparison:
@@ -173,25 +173,27 @@ def compare(title: str, work: Workload, gtol: float) -> Comparison:
     def rows() -> Iterator[list[Any]]:
         yield row("minimize_batch", in_a_batch(work, gtol), jit=False)
         yield row("minimize_batch, jitted", in_a_batch(work, gtol))
+        with peers.without_xla_attributes():
+            yield row("minimize_batch, no attributes", in_a_batch(work, gtol))
         yield row("minimize_batch, default test", in_a_batch(work, None), jit=False)
         yield from (row(*setup) for setup in mapped(work, gtol))
 
     header = ["Set-up", "ms", "Solved", "Evaluations: median, most", "Cores busy", "First call, s"]
     report.table(title, header, rows())
-    eager, jitted, default = (runs["minimize_batch" + kind] for kind in ("", ", jitted", ", default test"))
+    kinds = "", ", jitted", ", no attributes", ", default test"
+    eager, jitted, plain, default = (runs["minimize_batch" + kind] for kind in kinds)
     peer = min((name for name in runs if "minimize" not in name), key=lambda name: runs[name].seconds)
-    speed_ups = [runs[peer].seconds / run.seconds for run in (eager, jitted)]
+    speed_ups = [runs[peer].seconds / run.seconds for run in (eager, jitted, plain)]
     speed_ups.append(runs["vmap of optax.lbfgs"].seconds / runs["vmap of minimize"].seconds)
-    floor, dense = floor_seconds(work, int(eager.output.nfev.sum())), runs.get("vmap of Optimistix BFGS")
+    floor = floor_seconds(work, int(eager.output.nfev.sum()))
     cells = [
         title,
         report.milliseconds(eager.seconds),
         f"{eager.cores:.1f}",
         f"{eager.seconds / floor:.1f}",
-        report.milliseconds(default.seconds),
+        f"{default.seconds / eager.seconds:.1f}x",
         f"{report.milliseconds(runs[peer].seconds)} ({peer})",
-        *(f"{ratio:.1f}x" for ratio in speed_ups),
-        "" if dense is None else f"{jitted.first_call / dense.first_call:.1f}x",
+        *(f"{ratio:.2f}x" for ratio in speed_ups),
     ]
     return Comparison(cells, speed_ups)
 
@@ -200,12 +202,12 @@ def summarise(dtype: str) -> None:
     jax.config.update("jax_enable_x64", dtype == "float64")
     found = [compare(title, make(), GTOLS[dtype]) for title, make in WORKLOADS.items()]
     means = [
-        f"{report.geometric_mean(each):.1f}x" for each in zip(*(row.speed_ups for row in found), strict=True)
+        f"{report.geometric_mean(each):.2f}x" for each in zip(*(row.speed_ups for row in found), strict=True)
     ]
-    header = ["Workload", "ms", "Cores busy", "Times the floor", "Default test, ms", "Fastest peer, ms"]
-    header += ["Speed-up", "Jitted", "Plain vmap", "First call"]
+    header = ["Workload", "ms", "Cores busy", "Times the floor", "Default test", "Fastest peer, ms"]
+    header += ["Eager", "Jitted", "No attributes", "Plain vmap"]
     report.table(
-        f"In {dtype}", header, [*(row.cells for row in found), ["Geometric mean", *[""] * 5, *means, ""]]
+        f"In {dtype}", header, [*(row.cells for row in found), ["Geometric mean", *[""] * 5, *means]]
     )
 
 

@@ -5,6 +5,7 @@ measurement is appended to a file in benchmarks/results, so an interrupted run g
 """
 
 import argparse
+import contextlib
 import functools
 from collections.abc import Iterator
 from typing import Any
@@ -31,8 +32,10 @@ from .records import (
 
 TOO_SLOW = ("DMN15102LS", "DMN15103LS", "PENALTY3")
 SCIPY = {BASELINE: "L-BFGS-B", "SciPy BFGS": "BFGS"}
+NO_ATTRIBUTES = "jaxdqn, no attributes"
 COMPILED = {
     OURS: peers.ours,
+    NO_ATTRIBUTES: peers.ours,
     "jaxdqn SuperMemory": functools.partial(peers.ours, method="supermemory"),
     **peers.JAX_PEERS,
 }
@@ -68,14 +71,15 @@ def measure(problem: Any, solvers: list[str]) -> Iterator[dict[str, Any]]:
                 )
             run = run._replace(first_call=objective_compile)
         else:
-            run = report.timed(COMPILED[solver](fun, BUDGET), x0, gtol, seconds=0.05)
+            with peers.without_xla_attributes() if solver == NO_ATTRIBUTES else contextlib.nullcontext():
+                run = report.timed(COMPILED[solver](fun, BUDGET), x0, gtol, seconds=0.05)
         value, grad = both(jax.numpy.asarray(run.output.x))
         yield of_run(solver, run, abs(grad).max() <= gtol, value)
 
 
 def draw_profiles(records: Records, names: list[str]) -> None:
     """Dolan and Moré's profiles: the share of problems solved within a factor of the best solver."""
-    (figure, axes), compared = report.panels(2, width=5), [OURS, *PEERS]
+    (figure, axes), compared = report.panels(2, width=5), [OURS, *filter(records.get, PEERS)]
     for ax, (key, label) in zip(axes, {"nfev": "evaluations", "seconds": "run time"}.items(), strict=True):
         costs = np.array(
             [
@@ -115,7 +119,7 @@ def main() -> None:
     records = read(path, SOLVERS)
     summarise_default_test(records.pop(DEFAULT_TEST))
     if records[OURS]:
-        summarise(records, PEERS)
+        summarise(records, PEERS, [OURS, NO_ATTRIBUTES])
         draw_profiles(records, sorted(records[OURS]))
 
 

@@ -1,7 +1,9 @@
 """Every solver behind one interface, all stopping on the same gradient test."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 import jaxdqn
+from jaxdqn._jax import compiled
+from jaxdqn._jax.codegen import xla
 
 
 class Answer(NamedTuple):
@@ -39,6 +43,15 @@ def ours(fun: Objective, budget: int, order: float = np.inf, method: Any = "auto
         return Answer(res.x, res.nfev, res.nit, res.success)
 
     return solve
+
+
+@contextlib.contextmanager
+def without_xla_attributes() -> Iterator[None]:
+    """Compile our solves with XLA's own kernels, and none of the attributes that it does not document."""
+    compiled._kept.cache_clear()
+    with mock.patch.object(xla, "makes_kernels", lambda: False):
+        yield
+    compiled._kept.cache_clear()
 
 
 def optax_lbfgs(

@@ -1,7 +1,7 @@
 """Measurements over a set of problems: kept in a file so that a run can resume, and summarised in tables."""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -95,11 +95,11 @@ def ends_higher(records: Records, solver: str, name: str) -> bool:
     return not records[solver][name]["f"] <= float(best) + 1e-4 * max(1, abs(float(best)))
 
 
-def speed_up(records: Records, rivals: list[str], names: list[str]) -> list[Any]:
+def speed_up(records: Records, solver: str, rivals: list[str], names: list[str]) -> list[Any]:
     ratios = [
-        min(times) / records[OURS][name]["seconds"]
+        min(times) / records[solver][name]["seconds"]
         for name in names
-        if solved(records, OURS, name)
+        if solved(records, solver, name)
         and (times := [records[peer][name]["seconds"] for peer in rivals if solved(records, peer, name)])
     ]
     return [len(ratios), f"{report.geometric_mean(ratios):.2f}x", sum(each < 1 for each in ratios)]
@@ -115,7 +115,7 @@ def summarise_default_test(found: dict[str, dict[str, Any]]) -> None:
     report.table("With the default test", ["End", "Problems", "Can be improved", "Which"], map(row, ends))
 
 
-def summarise(records: Records, rivals: list[str]) -> None:
+def summarise(records: Records, rivals: list[str], timed: Sequence[str] = (OURS,)) -> None:
     names = sorted(records[OURS])
     small = [name for name in names if records[OURS][name]["n"] <= 200]
     large = [name for name in names if name not in small]
@@ -158,8 +158,12 @@ def summarise(records: Records, rivals: list[str]) -> None:
     )
     report.table(
         "The default against each problem's fastest peer",
-        ["Size", "Problems", "Speed-up", "Slower on"],
-        [["n ≤ 200", *speed_up(records, rivals, small)], ["n > 200", *speed_up(records, rivals, large)]],
+        ["Solver", "Size", "Problems", "Speed-up", "Slower on"],
+        (
+            [solver, size, *speed_up(records, solver, rivals, group)]
+            for solver in timed
+            for size, group in (("n ≤ 200", small), ("n > 200", large))
+        ),
     )
     print(
         "Unsolved by the default:", ", ".join(name for name in names if not solved(records, OURS, name)), "\n"
