@@ -72,3 +72,22 @@ def test_an_isolated_success_is_within_rounding_of_the_minimum(method, dtype):
     assert isolated[condition * eps < 1e-3].all()
     assert not isolated[condition * eps > 30].any()
     assert res.success[condition * eps < 0.1].all()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float32")
+def test_no_point_on_the_way_along_a_valley_is_isolated():
+    """Lanczos's three decays, at origins that cost x up to two digits. Each solve takes some fifty checks."""
+    t, true = np.linspace(0, 1.15, 24), np.array([0.0951, 1, 0.8607, 3, 1.5576, 5])
+    start, rng = np.array([0.5, 0.7, 3.6, 4.2, 4, 6.3]), np.random.default_rng(0)
+    origins = (start * rng.choice([-1, 1], (300, 6)) * 10 ** rng.uniform(0, 2, (300, 6))).astype("float32")
+    curve = np.exp(-t[:, None] * true[1::2]) @ true[::2]
+
+    def misfit(x, origin):
+        p = x - origin
+        return jnp.sum((sum(p[i] * jnp.exp(-p[i + 1] * t) for i in (0, 2, 4)) - curve) ** 2)
+
+    res = jax.vmap(lambda origin: jaxdqn.minimize(misfit, start + origin, (origin,)))(origins)
+    rates = np.sort((np.asarray(res.x) - origins)[:, 1::2])
+    is_off = abs(rates / true[1::2] - 1).max(axis=1) > 0.01
+    assert is_off.sum() > 100 and not (res.isolated & is_off).any()

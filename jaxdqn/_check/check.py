@@ -34,7 +34,7 @@ from . import dense_hessian, krylov_hessian
 from .dense_hessian import NOISY, DenseHessian
 from .krylov_hessian import Hessian
 from .request import CheckRequest, CheckResult
-from .schedule import MOST_FAILURES, Pause
+from .schedule import MOST_FAILURES, VALLEY_CHECKS, Pause
 from .stages import DONE, Model, Trials
 from .trials import run_trials
 
@@ -124,6 +124,8 @@ def conclude(model: Model, trials: Trials, measured: Array, may_end: Any = np.Tr
     stuck = request.may_end_flat(n) & ~advancing & (exhausted | ~headway)
     noisy = trials.is_lost_in_noise(model)
     strict = trials.verified & (exhausted | ~_may_gain_more(model, trials))
+    # Along a valley, each of many checks is another chance for the probes to agree by accident.
+    strict &= ~(fell & (old.checks >= VALLEY_CHECKS))
     out_of_budget = ~strict & (~measured | (trials.stage != DONE))
     flat = stuck & ~trials.verified & trials.is_stationary(hessian, model.eps) & ~noisy
     # Coarse rounding may reach only some variables, so it excuses only a solve that can gain no more.

@@ -10,7 +10,8 @@ _MANY_PRODUCTS = 1500  # once the checks have spent about so many, only halving 
 MOST_FAILURES = 3  # checks in a row with no fall in f, after which the solve ends
 # Iterations before the first check, which keep the checks to a small share of a long solve.
 _ALLOWANCE, _ALLOWANCE_PER_VARIABLE, _LARGE_ALLOWANCE = 100, 10, 2000
-_VALLEY_CHECKS, _VALLEY_SHARE = 5, 0.01
+VALLEY_CHECKS = 5  # a solve that needs so many is following a narrow valley
+_VALLEY_SHARE = 0.01
 _SOONER = 8  # the allowance shrinks by this while checks gain more than iterations, and otherwise doubles
 _TRIALS_COST = 20  # evaluations that a check spends beside its products
 
@@ -63,7 +64,7 @@ class Schedule(NamedTuple):
 
     def is_in_a_valley(self, n: int) -> Array:
         """Whether the checks have been leading the solve along. One that gains nothing may then be chance."""
-        return (self.checks >= _VALLEY_CHECKS) & (self.spent_share(n) < _VALLEY_SHARE)
+        return (self.checks >= VALLEY_CHECKS) & (self.spent_share(n) < _VALLEY_SHARE)
 
     def outgained(self, before: Array, after: Array, n: int) -> Array:
         """Whether a check that changed f so gained more, for its cost, than the iterations since the last."""
