@@ -256,8 +256,7 @@ def _outputs(returned: Any, has_aux: bool) -> Outputs:
     if value.size != 1 or jnp.iscomplexobj(value):
         raise ValueError(f"fun must return a real scalar; got {_describe(value)}")
     dtype = value.dtype if jnp.issubdtype(value.dtype, jnp.floating) else jnp.result_type(float)
-    is_plain = not value.ndim and value.dtype == dtype and not jax.typeof(value).weak_type
-    return Outputs(value if is_plain else value.reshape(()).astype(dtype), aux)
+    return Outputs(value.reshape(()).astype(dtype), aux)
 
 
 def _gradient_leaves(grad: Any, variables: StaticTree, leaves: Sequence[Array]) -> list[Array]:
