@@ -4,7 +4,6 @@ A fit is right if it is within a hundredth of a standard error of the best one. 
 several tolerances at which 99.5% of its fits are right, and the cheapest way to its errors.
 """
 
-import argparse
 import contextlib
 import importlib.util
 import io
@@ -315,11 +314,7 @@ def main() -> None:
         "million": million_fits,
         "large": large,
     }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    report.start()
-    for part in parser.parse_args().parts:
-        parts[part]()
+    report.run_parts(__doc__, parts)
 
 
 if __name__ == "__main__":

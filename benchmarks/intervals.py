@@ -1,6 +1,5 @@
 """Profile intervals: their agreement with MINOS, lmfit and brute force, their coverage, and their speed."""
 
-import argparse
 import functools
 import statistics
 import time
@@ -254,11 +253,7 @@ def picture() -> None:
 
 def main() -> None:
     parts = {"agreement": agreement, "coverage": coverage, "speed": speed, "picture": picture}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    report.start()
-    for part in parser.parse_args().parts:
-        parts[part]()
+    report.run_parts(__doc__, parts)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Timing, tables and pictures, shared by every benchmark."""
 
+import argparse
 import os
 import platform
 import time
@@ -32,6 +33,16 @@ def machine() -> str:
 def start(x64: bool = True) -> None:
     jax.config.update("jax_enable_x64", x64)
     print(f"Device: {machine()}\n")
+
+
+def run_parts(description: str, parts: dict[str, Callable[[], None]]) -> None:
+    """Run the parts of a benchmark that `--parts` names, or all of them."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    chosen = parser.parse_args().parts
+    start()
+    for part in chosen:
+        parts[part]()
 
 
 def timed(function: Callable[..., Any], *inputs: Any, jit: bool = True, seconds: float = 0.5) -> Timed:

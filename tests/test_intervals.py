@@ -17,7 +17,7 @@ from support import close, compilations
 
 import jaxdqn
 from jaxdqn import EndStatus, curve_fit, intervals, uncertainty
-from jaxdqn._api import fitting
+from jaxdqn._api import fitting, profiles
 
 SAMPLE = np.random.default_rng(0).normal(3, 2, 6)
 S = np.linspace(0.5, 6, 10)
@@ -159,7 +159,7 @@ def test_one_program_finds_the_same_ends_as_the_host(float32):
     def find(kind):
         return intervals(shaped, np.zeros(2), (kind,), of=np.array([True, False]))
 
-    found = jax.vmap(find)(np.arange(len(SHAPES), dtype=np.int32))
+    found = jax.jit(jax.vmap(find))(np.arange(len(SHAPES), dtype=np.int32))
     ends, codes, _ = zip(*SHAPES.values(), strict=True)
     np.testing.assert_allclose(np.c_[found.lower[:, 0], found.upper[:, 0]], ends, rtol=0.004)
     assert np.c_[found.lower_status[:, 0], found.upper_status[:, 0]].tolist() == list(codes)
@@ -176,6 +176,20 @@ def test_under_jit_with_bounds_and_a_traced_level():
     assert_ends(compiled.compile()(SAMPLE, 0.95), normal_ends(SAMPLE, 1.959964))
     with pytest.raises(TypeError, match="no derivative"):
         jax.grad(lambda sample: find(sample, 0.9).upper["mean"])(SAMPLE)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("in_axes", [(0, 0), (None, 0)])
+def test_the_host_searches_the_batch_of_an_eager_vmap(in_axes, monkeypatch):
+    def find(sample, level):
+        return intervals(normal, normal_fit(sample), (sample,), level=level)
+
+    monkeypatch.setattr(profiles, "find_ends", lambda *_: pytest.fail("the searches were compiled"))
+    samples = [SAMPLE, SAMPLE if in_axes[0] is None else 2 * SAMPLE + 1]
+    found = jax.vmap(find, in_axes)(
+        SAMPLE if in_axes[0] is None else np.array(samples), np.array([0.6827, 0.9545])
+    )
+    assert_ends(ends_of(found), np.stack(list(map(normal_ends, samples, (1, 2))), 1))
 
 
 @pytest.mark.slow

@@ -139,7 +139,11 @@ class Fitting:
 
         def solve(request: Request) -> Any:
             plan = dataclasses.replace(request.plan, progress=False)
-            requests.append(request._replace(plan=plan, problem=jax.tree.map(private_copy, request.problem)))
+            # `intervals` may solve it again later. Its operands are private already.
+            rest = jax.tree.map(private_copy, request.problem._replace(operands=[]))
+            requests.append(
+                request._replace(plan=plan, problem=rest._replace(operands=request.problem.operands))
+            )
             return launch(request, callback=None, kind=FitTaskWithErrors)
 
         result = solve_fit(solve, terms, named(inputs.starts), (curve,), self.limits, jac, **options)

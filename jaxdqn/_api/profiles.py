@@ -4,10 +4,12 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._base.status import Status
 from .._drivers.task import Task
+from .._inference.covariance import not_differentiated
 from .._inference.profile import sampling, table
 from .._inference.profile.compiled import find_ends
 from .._inference.profile.sampling import Sample
@@ -15,6 +17,8 @@ from .._inference.profile.search import RUNNING, Search, advance
 from .._inference.profile.table import Domain, Ends, Guide
 from .._jax import modes
 from .._jax.compiled import compiled
+from .._jax.eager_vmap import under_eager_vmap
+from .._jax.sharding import on_one_device
 from .._linalg import Array
 from .._problem.batch_axes import Batch
 from .._problem.limits import Limits
@@ -36,13 +40,34 @@ def ends_of(request: Request, kind: type[Task], guide: Guide, picked: tuple[int,
             rows, codes = (np.zeros((0, plan.layout.size), each) for each in (plan.layout.dtype, np.int32))
             return Ends(rows, rows, rows, codes, codes, rows)
         if not modes.runs_now((problem, guide)):
-            ends: Ends = compiled(find_ends, plan, kind, batch, picked, reusable=plan.source.reusable)(
-                problem, guide
-            )
+            find = compiled(find_ends, plan, kind, batch, picked, reusable=plan.source.reusable)
+            ends: Ends = _of_eager_vmap(request, kind, guide, picked) or find(problem, guide)
             return ends
         profiles = HostProfiles(request, kind, 2 * len(picked))
         ends = profiles.ends(profiles.domain, profiles.minima(), as_stack(guide, batch is None), picked)
     return Ends(*(leaf[0] for leaf in ends)) if batch is None else ends
+
+
+def _of_eager_vmap(request: Request, kind: type[Task], guide: Guide, picked: tuple[int, ...]) -> Ends | None:
+    """Let the host search the whole batch of a `vmap` that runs at once, which takes far less compiling."""
+    if request.batch is not None or not on_one_device():
+        return None
+
+    def of_batch(count: int, batched: tuple[ProblemData, Guide], inputs: tuple[ProblemData, Guide]) -> Any:
+        if not any(jax.tree.leaves(batched[0])):  # only the level or the scale is mapped
+            x0 = [jnp.broadcast_to(leaf, (count, *np.shape(leaf))) for leaf in inputs[0].x0]
+            inputs, batched = (
+                (inputs[0]._replace(x0=x0), inputs[1]),
+                (batched[0]._replace(x0=[True] * len(x0)), batched[1]),
+            )
+        whole = request._replace(problem=inputs[0], batch=Batch.under_vmap(batched[0]))
+        return jax.device_put(ends_of(whole, kind, inputs[1].for_each(count, batched[1]), picked))
+
+    layout = request.plan.layout
+    rows, codes = (jax.ShapeDtypeStruct((layout.size,), each) for each in (layout.dtype, np.int32))
+    inputs = not_differentiated((request.problem, guide))
+    ends: Ends | None = under_eager_vmap(of_batch, inputs, Ends(rows, rows, rows, codes, codes, rows))
+    return ends
 
 
 def as_stack(guide: Guide, is_single: bool) -> Guide:

@@ -15,10 +15,7 @@ from .task import Solved, Task
 
 def solve(task: Task, problem: ProblemData) -> Solved:
     """Run both loops to the end. Under `vmap`, the problems go through the queue of `batch.py`."""
-
-    def alone(problem: ProblemData) -> Solved:
-        run = task.loops(problem, progress=task.plan.progress).finish(task.begin(problem))
-        return task.conclude(problem, run, keep_state=True)
+    alone = functools.partial(task.solve, keep_state=True)
 
     def together(count: int, batched: ProblemData, problems: ProblemData) -> Solved:
         axes = Batch.under_vmap(batched)

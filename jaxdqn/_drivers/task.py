@@ -95,6 +95,11 @@ class Task:
         status = first_of([(~self.objective.box(problem)[1], Status.INVALID_BOUNDS)], run.status)
         return vary(run._replace(status=status), self.axes)
 
+    def solve(self, problem: ProblemData, keep_state: bool) -> Solved:
+        """Take one problem from its start to its end, as a pure program."""
+        run = self.loops(problem, progress=self.plan.progress).finish(self.begin(problem))
+        return self.conclude(problem, run, keep_state)
+
     def _result_at(self, problem: ProblemData, run: Run, point: Point) -> Result:
         active = None
         if (box := self.objective.box(problem)[0]) is not None:

@@ -54,11 +54,8 @@ def find_ends(
         if not count:
             axes = jax.tree.map(lambda flag: 0 if flag else None, batched)
             return jax.vmap(alone, (axes,))(inputs)
-        guides = (
-            leaf if flag else jnp.broadcast_to(leaf, (count, *leaf.shape))
-            for leaf, flag in zip(inputs[1], batched[1], strict=True)
-        )
-        return _of_batch(task, Batch.under_vmap(batched[0]), picked, inputs[0], Guide(*guides))
+        guides = inputs[1].for_each(count, batched[1])
+        return _of_batch(task, Batch.under_vmap(batched[0]), picked, inputs[0], guides)
 
     may_queue = batch is None and on_one_device() and not inside_shard_map()
     ends: Ends = as_one_operation(alone, task.objective.traced, together if may_queue else None)(
@@ -88,9 +85,7 @@ def _of_batch(task: Task, batch: Batch, picked: tuple[int, ...], problems: Probl
             return sampling.pinned(layout, problem_at(index), *inputs)
 
         if len(start) == 1:  # a queue would be traced for each platform
-            trial = trial_at(np.int32(0))
-            run = task.loops(trial).finish(task.begin(trial))
-            result = jax.tree.map(lambda leaf: leaf[None], task.conclude(trial, run, keep_state=False)[0])
+            result = jax.tree.map(lambda leaf: leaf[None], task.solve(trial_at(np.int32(0)), False)[0])
         else:
             result = solve_all(task, trial_at, len(start), None, keep_state=False)[0]
         leaves = jax.vmap(layout.unpack)(result.x)

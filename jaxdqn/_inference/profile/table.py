@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..._linalg import Array, xp
@@ -22,6 +23,13 @@ class Guide(NamedTuple):
     scale: Array
     quantile: Array  # the standard errors that the interval would span on each side, if f were a parabola
     is_minimum: Array
+
+    def for_each(self, count: int, batched: "Guide") -> "Guide":
+        """Give the batch's axis to the arrays that a `vmap` over so many problems has not `batched`."""
+        return Guide._make(
+            leaf if flag else jnp.broadcast_to(leaf, (count, *np.shape(leaf)))
+            for leaf, flag in zip(self, batched, strict=True)
+        )
 
 
 class Domain(NamedTuple):
