@@ -20,7 +20,7 @@ test: $(TEST)/ready
 	$(PYTEST) -m quick
 
 test-slow: $(TEST)/ready
-	$(PYTEST) -m "not quick" --ignore tests/test_random_programs.py
+	$(PYTEST) -m "not quick" --ignore tests/test_random_programs.py $(ARGS)
 
 # The other tiers turn XLA's optimisations off to save time. These tests run on the code that users get.
 test-optimised: $(TEST)/ready

@@ -21,6 +21,7 @@ from ._drivers.history import History
 from ._drivers.result import MultistartResult, Result
 from ._inference.profile.search import EndStatus
 from ._methods.options import AADQN, BFGS, DQN, Broyden, DiagonalLBFGS, SuperMemory
+from ._problem.constraints import Constraint
 
 _pickles.register_earlier_modules()
 
@@ -34,6 +35,7 @@ __all__ = [
     "BFGS",
     "DQN",
     "Broyden",
+    "Constraint",
     "DiagonalLBFGS",
     "EndStatus",
     "History",

@@ -26,9 +26,21 @@ jax.config.update("jax_enable_x64", True)
 gc.set_threshold(200_000)  # tracing makes many objects, and little garbage
 
 
+def pytest_addoption(parser):
+    parser.addoption("--deadline", type=int, help="skip the tests not begun by this Unix time")
+    parser.addoption("--first-file", type=int, default=0, help="begin at this file, counting round them")
+
+
+def pytest_runtest_setup(item):
+    if (deadline := item.config.getoption("deadline")) and time.time() > deadline:
+        pytest.skip("past the deadline")
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """Tests that share compiled programs go to one worker: those of a file, or of one `solver` in it."""
+    files = list(dict.fromkeys(item.path for item in items))
+    items.sort(key=lambda item: (files.index(item.path) - config.getoption("first_file")) % len(files))
     for item in items:
         case = getattr(item, "callspec", None)
         solver = case and case.params.get("solver")

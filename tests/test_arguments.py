@@ -168,7 +168,6 @@ def test_the_ways_out_work_and_other_errors_pass_through():
     [
         ({"tol": 1e-8}, "no tol.*gtol="),
         ({"options": {"maxiter": 3}}, "no options.*maxiter="),
-        ({"constraints": ()}, "no constraints.*SLSQP"),
         ({"hessp": np.dot}, "no hessp"),
         ({"jac": "3-point"}, "jac.*Leave it out"),
         ({"method": "Nelder-Mead"}, "method"),

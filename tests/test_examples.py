@@ -43,6 +43,7 @@ EXAMPLES = {
     "many_sizes": ("solved", lambda count: count == 10),
     "nnx_digits": ("held-out accuracy", lambda accuracy: accuracy > 0.95),
     "parameter_maps": ("coverage of 95% intervals", lambda share: 0.94 < share < 0.96),
+    "trajectories": ("nearest approach, in radii", lambda distance: distance == 1),
     "tune_ridge": ("penalty", lambda penalty: abs(penalty - best_ridge_penalty()) < 1e-4),
 }
 

@@ -121,7 +121,7 @@ def test_basinhopping():
     ("options", "named"),
     [
         ({"bounds": [(0, 1)] * 3, "options": {"method": "supermemory"}}, "bounds"),
-        ({"constraints": {"type": "eq", "fun": np.sum}}, "constraints"),
+        ({"constraints": {"type": "eq", "fun": np.sum}, "options": {"maxcor": 3}}, "maxcor.*constraints"),
         ({"options": {"gtoll": 1}}, "gtoll"),
         ({"options": {"method": "adqn"}}, "method"),
         ({"options": {"norm": 0}}, "norm"),

@@ -12,7 +12,7 @@ from .._methods.options import Options, check_method
 from .._problem.errors import refusing_scipy_habits
 from .._problem.limits import DEFAULT_MAXITER, Limits
 from .diagnosis import solve_and_diagnose
-from .launch import solve_batch
+from .launch import kind_of, solve_batch
 from .request import prepare
 
 
@@ -29,6 +29,7 @@ def minimize_batch(
     jac: Callable[..., Any] | bool | None = None,
     has_aux: bool = False,
     bounds: Any = None,
+    constraints: Any = None,
     gtol: ArrayLike | None = None,
     norm: float = jnp.inf,
     xtol: ArrayLike | None = None,
@@ -54,8 +55,8 @@ def minimize_batch(
         lanes: how many problems run at once on each device. None suits the device and the size.
         keep_state: return `res.state`, which is far larger than `res.x`.
 
-    The other arguments are those of `minimize`. A tolerance, a budget, a bound, `mask` or `state` may be
-    shared, or have one entry for each problem along a first axis.
+    The other arguments are those of `minimize`. A tolerance, a budget, a bound, a constraint's limit,
+    `mask` or `state` may be shared, or have one entry for each problem along a first axis.
 
     Example:
         >>> import jax.numpy as jnp, jaxdqn
@@ -77,6 +78,7 @@ def minimize_batch(
         has_aux=has_aux,
         norm=norm,
         bounds=bounds,
+        constraints=constraints,
         mask=mask,
         state=state,
         callback=callback,
@@ -84,4 +86,7 @@ def minimize_batch(
         progress=progress,
         in_axes=in_axes,
     )
-    return solve_and_diagnose(lambda request: solve_batch(request, callback, lanes, keep_state), request)
+    kind = kind_of(request.plan)
+    return solve_and_diagnose(
+        lambda request: solve_batch(request, callback, lanes, keep_state, kind), request
+    )

@@ -32,9 +32,9 @@ REASONS = {
     ),
     Finding.SLOPE: (
         f"{_NO_MINIMUM}by its gradient, f falls for more than {MOST_DISTANCE} standard errors. Solve "
-        "further, and pass the args, bounds and mask that the solve had."
+        "further, and pass the args, bounds, constraints and mask that the solve had."
     ),
-    Finding.OUTSIDE: f"{_NO_MINIMUM}it lies outside the bounds, or they admit no x.",
+    Finding.OUTSIDE: f"{_NO_MINIMUM}it lies outside the bounds or the constraints, or they admit no x.",
     Finding.UNCONVERGED: "The errors are NaN: H is too ill-conditioned for conjugate gradients.",
     Finding.INVALID_SCALE: "The errors are NaN: scale must be finite and at least 0.",
     Finding.NOISE: (

@@ -10,20 +10,35 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._drivers import eager, eager_batch, single
+from .._drivers.augmented_task import AugmentedTask
 from .._drivers.batch import solve_all
+from .._drivers.interior_task import InteriorTask
 from .._drivers.result import Result, with_structure
 from .._drivers.task import Solved, Task
 from .._drivers.watch import Listener, host_bar
+from .._inference.implicit.kkt_rule import with_kkt_derivatives
 from .._inference.implicit.rule import with_derivatives
 from .._jax import modes
 from .._jax.codegen.one_operation import as_one_operation
 from .._jax.compiled import Static, compiled
 from .._jax.modes import runs_now
 from .._linalg import constant
+from .._methods.constrained_choice import InteriorOptions
 from .._problem.batch_axes import Batch
 from .._problem.on_host import placed
 from .._problem.problem import Plan, ProblemData
 from .request import Request
+
+
+def kind_of(plan: Plan) -> type[Task]:
+    """Return the task that minimises an objective by this plan."""
+    if plan.constraints is None:
+        return Task
+    return InteriorTask if isinstance(plan.method, InteriorOptions) else AugmentedTask
+
+
+def _derivative_rule(plan: Plan) -> Callable[..., Any]:
+    return with_derivatives if plan.constraints is None else with_kkt_derivatives
 
 
 def solve_one(request: Request, callback: Any, kind: type[Task] = Task) -> Result:
@@ -88,7 +103,7 @@ def _one_by_one(kind: type[Task], request: Request, device: Any, callback: Any, 
 
 def _solve_one(plan: Plan, kind: type[Task], problem: ProblemData) -> Result:
     task = kind(plan, problem)
-    return task.present(problem, single.solve(task, problem), with_derivatives)
+    return task.present(problem, single.solve(task, problem), _derivative_rule(plan))
 
 
 def _solve_batch(
@@ -101,7 +116,7 @@ def _solve_batch(
             return solve_all(task, functools.partial(axes.pick, local), count, lanes, keep_state)
 
         solved = as_one_operation(solve, task.objective.traced)(constant(local))
-        present = functools.partial(task.present, attach=with_derivatives)
+        present = functools.partial(task.present, attach=_derivative_rule(plan))
         return jax.vmap(present, in_axes=(axes.in_axes(local), 0))(local, solved)
 
     return axes.on_devices(on_device, problems)

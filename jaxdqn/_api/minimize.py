@@ -11,7 +11,7 @@ from .._methods.options import Options, check_method
 from .._problem.errors import refusing_scipy_habits
 from .._problem.limits import DEFAULT_MAXITER, Limits
 from .diagnosis import solve_and_diagnose
-from .launch import solve_one
+from .launch import kind_of, solve_one
 from .request import prepare
 
 
@@ -25,6 +25,7 @@ def minimize(
     jac: Callable[..., Any] | bool | None = None,
     has_aux: bool = False,
     bounds: Any = None,
+    constraints: Any = None,
     gtol: ArrayLike | None = None,
     norm: float = jnp.inf,
     xtol: ArrayLike | None = None,
@@ -55,6 +56,9 @@ def minimize(
         bounds: a tuple (lower, upper). Each side is None, a number, or a pytree that is a prefix of `x0`.
             For a vector, SciPy's `Bounds` or its list of (min, max) tuples will do. `x0` is projected, `fun`
             is never evaluated outside the box, and g below is the projected gradient.
+        constraints: a `Constraint`, one of SciPy's (a dict, a `LinearConstraint` or a `NonlinearConstraint`),
+            or a list of them. `x0` need not meet them. g below is then the Lagrangian's gradient, and every
+            test also asks that x be feasible to rounding.
         gtol: stop at ‖g‖ ≤ gtol. None stops where measured curvature shows a minimum, whatever the units;
             `isolated` then says whether it is strict.
         norm: the order of the norm in `gtol`, `xtol`, `xrtol` and the history.
@@ -89,10 +93,11 @@ def minimize(
         has_aux=has_aux,
         norm=norm,
         bounds=bounds,
+        constraints=constraints,
         mask=mask,
         state=state,
         callback=callback,
         history=history,
         progress=progress,
     )
-    return solve_and_diagnose(lambda request: solve_one(request, callback), request)
+    return solve_and_diagnose(lambda request: solve_one(request, callback, kind_of(request.plan)), request)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._drivers.result import MultistartResult
+from .._drivers.result import MultistartResult, Result
 from .._jax import modes
 from .._problem.arguments import as_arguments
 from .batch import minimize_batch
@@ -16,6 +16,8 @@ from .batch import minimize_batch
 
 def multistart(fun: Callable[..., Any], starts: Any, args: Any = (), **options: Any) -> MultistartResult:
     """Minimise from every start, and return the result with the lowest finite value.
+
+    With constraints, that is the lowest success. If there is none, it is the result of least violation.
 
     Args:
         starts: like `x0` in `minimize`, with the starts along a first axis.
@@ -40,9 +42,18 @@ def multistart(fun: Callable[..., Any], starts: Any, args: Any = (), **options: 
         return leaf.at[index[None]].get(out_sharding=sharding.update(spec=jax.P(None, *sharding.spec[1:])))[0]
 
     with modes.relaxed():
-        index = _best_index(results.fun, results.success)
+        index = _best_index(_ranked(results), results.success)
         best = dataclasses.replace(jax.tree.map(pick, results), _missing_data=results._missing_data)
         return MultistartResult(**vars(best), index=index, all=results)
+
+
+def _ranked(results: Result) -> Array:
+    """Return what the best start has least of. A low f means nothing at a point that may not be feasible."""
+    if results.violation is None:
+        return results.fun
+    return jnp.where(
+        results.success.any(), jnp.where(results.success, results.fun, jnp.inf), results.violation
+    )
 
 
 @jax.jit

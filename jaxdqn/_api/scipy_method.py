@@ -7,12 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._base.paths import constraint_name
 from .._base.status import Status, describe, rounding_of
 from .._base.validation import check_callable
 from .._check.schedule import Pause
 from .._jax import modes
 from .._methods.options import Options, check_method, check_takes_bounds
+from .._problem.constraints import Constraints
 from .._problem.limits import DEFAULT_MAXITER, Limits
+from .._scipy import constrained
 from .._scipy import options as scipy_options
 from .._scipy.differences import Differences
 from .._scipy.inverse import HostInverse
@@ -66,7 +69,8 @@ def scipy_method(
 
     `options` takes `method` and the tolerances and budgets of `jaxdqn.minimize`, and every option of SciPy's
     L-BFGS-B and BFGS. `tol` sets `gtol`. Without `jac`, `nfev` counts the differences' calls too.
-    The result's `hess_inv` is measured when it is first used.
+    The result's `hess_inv` is measured when it is first used. With `constraints` it has `multipliers` and
+    `violation` instead, and the method is the interior-point one.
 
     Example:
         >>> import scipy.optimize as so, jaxdqn
@@ -75,17 +79,20 @@ def scipy_method(
     """
     from .hess_inv import InverseHessian
 
-    if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
-        raise ValueError("constraints are not supported, though bounds are. Use method='SLSQP'")
+    given = Constraints.read(constraints)
     if hess is not None or hessp is not None:
         warnings.warn("jaxdqn does not use hess or hessp", RuntimeWarning, stacklevel=2)
     check_callable("fun", fun)
     check_method(method)
-    scipy_options.check_norm(norm, bounds is not None)
+    scipy_options.check_norm(norm, bounds is not None or given is not None)
     x0 = np.atleast_1d(np.asarray(x0))
     if x0.ndim != 1 or x0.size == 0 or x0.dtype.kind not in "fiu":
         raise ValueError(f"x0 must be a vector of real numbers; got {x0.dtype} of shape {x0.shape}")
 
+    if given is not None:
+        scipy_options.refuse_with_constraints(
+            method, maxcor=maxcor, hess_inv0=hess_inv0, maxls=maxls, c1=c1, c2=c2
+        )
     options = scipy_options.method_from(method, x0.size, maxcor, hess_inv0, maxls, c1, c2)
     factor = scipy_options.factor_from(hess_inv0, x0.size)
     step = scipy_options.steps_from("eps", eps, x0.size)
@@ -107,15 +114,25 @@ def scipy_method(
 
     with scipy_options.map_from(None if jac else workers) as map_:
         differences = Differences(step, relative_step, map_, box)
-        objective = HostObjective(fun, jac, args if isinstance(args, tuple) else (args,), differences)
-        with modes.in_float64_on_cpu():
-            report = solve(objective, iterates[0], options, float(norm), limits, wants_to_stop, factor)
+        args = args if isinstance(args, tuple) else (args,)
+        objective, start = HostObjective(fun, jac, args, differences), iterates[0]
+        if given is not None:
+            report, found = constrained.solve(
+                objective, given, start, args, float(norm), limits, wants_to_stop
+            )
+        else:
+            with modes.in_float64_on_cpu():
+                report = solve(objective, start, options, float(norm), limits, wants_to_stop, factor)
     differences.map = map  # `hess_inv` outlives the workers
     result = _as_result(report, objective, limits)
     result["active"] = None if bounds is None else report.active.astype(int)
     if box is not None:  # x may lie a rounding error inside a singular bound
         result["x"] = np.select([report.active < 0, report.active > 0], box, report.x)
-    result["hess_inv"] = InverseHessian(x0.size, HostInverse(objective, result.x.copy(), report.value))
+    if given is None:
+        result["hess_inv"] = InverseHessian(x0.size, HostInverse(objective, result.x.copy(), report.value))
+    else:
+        name = constraint_name(found["multipliers"], found.pop("place"))
+        result.update(found, message=result.message.format(constraint=name, violation=found["violation"]))
     if return_all:
         result["allvecs"] = iterates
     if disp and disp > 0:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from .._base.validation import check_limit, is_traced
 from .._drivers.result import Result
 from .._inference.candidate import Finding
+from .._inference.constrained_covariance import compiled_constrained_covariance, constrained_covariance
 from .._inference.covariance import (
     LARGEST_PICKED_FROM_DENSE,
     compiled_covariance,
@@ -19,7 +20,10 @@ from .._inference.covariance import (
 )
 from .._jax import modes
 from .._jax.compiled import Kept, compiled, run_kept
+from .._methods.constrained_choice import is_small
 from .._methods.curvature.model import DENSE_BYTES
+from .._problem.constrained_on_host import ConstrainedPrograms
+from .._problem.constraint_functions import ConstraintFunctions
 from .._problem.layout import Layout
 from .._problem.limits import Limits
 from .._problem.objective import Objective
@@ -43,6 +47,7 @@ def uncertainty(
     of: Any = None,
     mask: Any = None,
     bounds: Any = None,
+    constraints: Any = None,
     jac: Callable[..., Any] | bool | None = None,
     has_aux: bool = False,
 ) -> Uncertainty:
@@ -57,7 +62,8 @@ def uncertainty(
         of: booleans like `mask`, or for a dict its keys, that pick the parameters whose errors are wanted.
             They must be known at compile time. The others are still accounted for, in O(n) memory.
 
-    The other arguments are those that the solve had.
+    The other arguments are those that the solve had. With `constraints`, H is the Lagrangian's, and is
+    inverted on the directions that the active ones leave free.
 
     Returns:
         `stderr`, like x, and the matrices `covariance` and `correlation`, over the picked entries in the
@@ -73,7 +79,8 @@ def uncertainty(
     """
     check_limit("scale", scale, 0)
     # A dense method keeps all the leaves in one vector.
-    request = request_at(fun, x, args, "bfgs", jac=jac, has_aux=has_aux, bounds=bounds, mask=mask)
+    options = {"jac": jac, "has_aux": has_aux, "bounds": bounds, "constraints": constraints, "mask": mask}
+    request = request_at(fun, x, args, "bfgs", **options)
     plan, variables = request.plan, request.function.variables
     picked = None if of is None else picked_by(of, request)
     _check_size(plan, picked)
@@ -123,6 +130,11 @@ def picked_by(of: Any, request: Request) -> tuple[int, ...]:
 
 
 def _check_size(plan: Plan, picked: tuple[int, ...] | None) -> None:
+    if plan.constraints is not None and not is_small(plan.layout.size, plan.constraints.layout.size):
+        raise ValueError(
+            f"uncertainty with constraints needs matrices, which do not suit {plan.layout.size} variables "
+            f"and {plan.constraints.layout.size} constraints"
+        )
     count = plan.layout.size if picked is None else len(picked)
     if (needed := _MATRICES * count**2 * plan.layout.dtype.itemsize) > DENSE_BYTES:
         raise ValueError(
@@ -140,14 +152,20 @@ def _measured(request: Request, picked: tuple[int, ...] | None) -> Any:
             return compiled(_measure, plan, picked, reusable=plan.source.reusable)(problem)
     with modes.relaxed(hides_nan=True), np.errstate(all="ignore"):
         kept, arrays, *start = run_kept(_for_host, (plan, ready[1]), ready[0], reusable=plan.source.reusable)
+        measure: Any = covariance_at if plan.constraints is None else constrained_covariance
         scale = np.asarray(problem.scale, layout.dtype)[()]
         x, inside = to_host(start)
-        found = covariance_at(kept.host.evaluator(ready[0], arrays), x, inside, scale, picked)
+        found = measure(kept.host.evaluator(ready[0], arrays), x, inside, scale, picked)
         return compiled(_in_leaves, layout, picked)(problem.x0, *found)
 
 
 def _for_host(plan: Plan, device: Any, problem: ProblemData) -> Any:
     objective = Objective(plan.source, plan.layout, problem, second_order=True)
+    if plan.constraints is not None:
+        functions = ConstraintFunctions(plan, objective, problem)
+        host = ConstrainedPrograms(functions, problem, device, is_brief=False)
+        inside = objective.admits_start(problem) & functions.are_valid(problem)
+        return Kept(host=host), host.arrays(problem), objective.start(problem), inside
     kept = Kept(host=HostPrograms(objective, problem, device, is_brief=False))
     arrays = HostPrograms.arrays(objective, problem)
     return kept, arrays, objective.start(problem), objective.admits_start(problem)
@@ -156,7 +174,13 @@ def _for_host(plan: Plan, device: Any, problem: ProblemData) -> Any:
 def _measure(plan: Plan, picked: tuple[int, ...] | None, problem: ProblemData) -> Any:
     problem = not_differentiated(problem)
     objective = Objective(plan.source, plan.layout, problem, second_order=True)
-    return _in_leaves(plan.layout, picked, problem.x0, *compiled_covariance(objective, problem, picked))
+    if plan.constraints is None:
+        found = compiled_covariance(objective, problem, picked)
+    else:
+        found = compiled_constrained_covariance(
+            ConstraintFunctions(plan, objective, problem), problem, picked
+        )
+    return _in_leaves(plan.layout, picked, problem.x0, *found)
 
 
 def _in_leaves(

@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     CALLBACK = 12
     INVALID_BRACKET = 13
     INVALID_BOUNDS = 14
+    INFEASIBLE = 15
     RUNNING = -1
 
 
@@ -36,6 +37,7 @@ class Cause(enum.IntEnum):
     OFFSET = 3
     POLE = 4
     NO_HESSIAN = 5
+    CONSTRAINTS = 6
 
 
 _MESSAGES = {
@@ -70,7 +72,15 @@ _MESSAGES = {
     Status.INVALID_BRACKET: (
         "bracket must be finite and increasing, with a minimum inside it. Widen it, or pass x0 alone."
     ),
-    Status.INVALID_BOUNDS: "bounds leave no room for x: a lower bound is above its upper one, or one is NaN.",
+    Status.INVALID_BOUNDS: (
+        "bounds leave no room for x: a lower bound, or a constraint's lower limit, is above its upper one, "
+        "or one is NaN."
+    ),
+    Status.INFEASIBLE: (
+        "No feasible point was found: x is where the violation is locally least, and there {constraint} "
+        "misses its limit by {violation:.3g}. Look for constraints or bounds that conflict, or start "
+        "elsewhere."
+    ),
     Status.RUNNING: "The solve is still running.",
 }
 _FLAT = (
@@ -95,6 +105,20 @@ _CAUSES = {
     Cause.NO_HESSIAN: (
         "JAX's second derivative of f is NaN or inf at x, so x could not be checked, and may well be the "
         "minimum. Look for a power or root at 0. A call outside jit and vmap also tries differences."
+    ),
+}
+_WITH_CONSTRAINTS = {
+    Status.PRECISION: (
+        "Progress has stopped short of a point that is both feasible and stationary. The usual causes are "
+        "rounding, a kink (abs, max, a norm at 0), and an active constraint whose gradient vanishes or "
+        "nearly depends on the others'. See violation for how near to feasible x is."
+    ),
+    Status.NONFINITE_START_VALUE: (
+        "{constraint} is not finite (NaN or inf) at x0. Look for NaN in its data, or start inside its domain."
+    ),
+    Status.NONFINITE_START_GRADIENT: (
+        "The gradient of f or of a constraint is not finite (NaN or inf) at x0. Start elsewhere, or look for "
+        "a power, root or norm at 0: a squared distance has a gradient everywhere."
     ),
 }
 _NOISY_SUCCESS = (
@@ -129,6 +153,8 @@ def describe(
             "f" if status == Status.NONFINITE_START_VALUE else "The gradient", missing_data
         )
     text = _FLAT if cause == Cause.FLAT else _CAUSES.get(cause, _MESSAGES[status])
+    if cause == Cause.CONSTRAINTS:
+        text = _WITH_CONSTRAINTS[status]
     if status == Status.CONVERGED and cause == Cause.NOISE:
         text = _NOISY_SUCCESS
     if status == Status.CONVERGED and cause == Cause.OFFSET:

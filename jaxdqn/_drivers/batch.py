@@ -84,7 +84,7 @@ class Queue:
     ) -> None:
         self.task, self.count, self._on_cpu, self._keep_state = task, count, on_cpu, keep_state
         self._check, objective = check or functools.partial(_check, task), task.objective
-        self.checks = [] if example.limits.gtol is not None else [self.check]
+        self.checks = [self.check] if task.ends_by_check(example.limits) else []
         if self.checks and on_cpu and task.has_short_check:
             self.checks.insert(0, self.short_check)
         self._run = jax.eval_shape(task.begin, example)

@@ -67,14 +67,29 @@ def store_for_optax(method: str, state: State) -> dict[str, Array]:
     return {_label(method, 1): jnp.int32(1), **dict(entries(_as_format_1(state))), **unused}
 
 
-def restore(options: Any, stored: Mapping[str, Any], template: State) -> State:
-    """Rebuild a state like `template`, or say why `stored` does not fit it."""
-    method, label = options._name, label_of(stored)
+def store_whole(options: Any, state: Any) -> dict[str, Array]:
+    """Store a state that has no optional parts."""
+    return {_label(options._name, _FORMAT): jnp.int32(_FORMAT), **dict(entries(state))}
+
+
+def restore_whole(options: Any, stored: Mapping[str, Any], template: Any) -> Any:
+    _checked_version(options._name, label := label_of(stored))
+    return _fill(options._name, template, {key: array for key, array in stored.items() if key != label})
+
+
+def _checked_version(method: str, label: str) -> str:
     version, _, other = label.partition(SEPARATOR)
     if version not in ("format_1", "format_2"):
         raise ValueError(f"state has {version.replace('_', ' ')}, from a later release of jaxdqn")
     if other != method:
         raise ValueError(f"state comes from method {other!r}, but this solve uses {method!r}")
+    return version
+
+
+def restore(options: Any, stored: Mapping[str, Any], template: State) -> State:
+    """Rebuild a state like `template`, or say why `stored` does not fit it."""
+    method, label = options._name, label_of(stored)
+    version = _checked_version(method, label)
     rules = [key for key in stored if key.startswith(_RULE)]
     if rules and rules != _rule_labels(options):
         old, new = (key.removeprefix(_RULE).capitalize() for key in (*rules, *_rule_labels(options)))

@@ -111,8 +111,7 @@ def _begin(kind: type[Task], plan: Plan, device: Any, one_by_one: bool, problem:
     task = kind(plan, problem)
     start = task.begin(problem)
     programs = (task.eager_programs or Programs)(task, problem, start, device, one_by_one)
-    arrays = programs.host and HostPrograms.arrays(task.objective, problem)
-    return Kept(programs=programs), *jax.device_put((start, arrays), device)
+    return Kept(programs=programs), *jax.device_put((start, programs.arrays(problem)), device)
 
 
 class Programs:
@@ -123,7 +122,9 @@ class Programs:
         self.task, self.is_long = task, task.plan.source.length > _LONG_PROGRAM
         self.work_per_trip = np.inf if objective.has_effects else task.work_per_trip()
         largest = LARGEST_ON_HOST if self.is_long else LARGEST_DENSE
-        uses_host = start.state.schedule is not None and suits_host(task.layout, largest)
+        uses_host = (
+            task.checks_on_host and start.state.schedule is not None and suits_host(task.layout, largest)
+        )
         brief = uses_host and is_brief(task)
         types = types_on(device, (problem, start, np.zeros(2, np.int32)))
 
@@ -143,6 +144,10 @@ class Programs:
             self.host.images[size if size <= LARGEST_DENSE else 1].compile_in_background()
         elif self.host and not self.is_long and size <= MOST_MEASURED and start.state.units is not None:
             self.host.samples.compile_in_background()
+
+    def arrays(self, problem: ProblemData) -> Any:
+        """Return, in the first program's trace, the arrays that `steps` needs on the host."""
+        return self.host and HostPrograms.arrays(self.task.objective, problem)
 
     def steps(
         self, problem: ProblemData, arrays: Any, run: Run, iterations: int
@@ -204,8 +209,7 @@ def present(task: Task, problem: ProblemData, run: Run, is_early: bool = False) 
 
 
 def report(task: Task, problem: ProblemData, run: Run) -> tuple[Result, Array]:
-    solver = task.loops(problem, True).solver
-    return task.iterate(problem, run), solver.grad_norm(solver.region_at(run.state), run.state.point)
+    return task.iterate(problem, run), task.loops(problem, True).solver.grad_norm_at(run.state)
 
 
 def _large_arrays(plan: Plan, run: Run) -> dict[str, Any]:

@@ -6,11 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import numpy as np
-
 from .._check.fit_check import fit_check
 from .._jax.sharding import vary
-from .._linalg import LARGEST_DENSE, Array, Box, any_lane, constant, repeat
+from .._linalg import LARGEST_DENSE, Array, Box, any_lane, constant, once
 from .._linalg.normal import Factor, Gram, Products
 from .._methods.curvature.model import DENSE_BYTES
 from .._methods.levenberg_marquardt import LevenbergMarquardt
@@ -82,18 +80,12 @@ class FitLoops(Loops):
 
     def check(self, run: Run) -> Run:
         for number, solver in enumerate(self.solvers if self.has_short_check else ()):
-            run = _once(run.paused & solver.is_own(run), self.stage(number).shortly_checked, run)
-        return _once(run.paused, super().check, run)
+            run = once(run.paused & solver.is_own(run), self.stage(number).shortly_checked, run)
+        return once(run.paused, super().check, run)
 
 
 def _has_work(solver: FitSolver, goes_on: Test, run: Run) -> Any:
     return goes_on(run) & any_lane(run.iterating & solver.is_own(run))
-
-
-def _once(wanted: Array, step: Callable[[Run], Run], run: Run) -> Run:
-    """Take a step if it is wanted. This is a loop, since `vmap` refuses a `cond` around a callback."""
-    stepped: Run = repeat(lambda old: (np.False_, step(old[1])), (wanted, run))[1]
-    return stepped
 
 
 class FitTask(Task):

@@ -16,7 +16,7 @@ from .._linalg import Array, any_lane, repeat_while, select
 from .._linalg.packing import repeat_in_groups
 from .._problem.evaluator import Evaluator
 from . import outer
-from .run import Run
+from .run import Run, State
 from .solver import Solver
 
 Test = Callable[[Run], Any]
@@ -30,6 +30,10 @@ class Loops:
     watcher: Watcher | None = None
     trips_per_test: int = 0  # on an accelerator, where each test waits for the host. 0 gives the CPU's loop
     platform_is_known: bool = True  # else a CPU gets its own loop in any case
+
+    def evaluator_at(self, state: State) -> Evaluator:
+        """Return the evaluator of the function that is being minimised in this state."""
+        return self.evaluator
 
     def finish(
         self, run: Run, unfinished: Test = lambda run: run.running, check: Callable[[Run], Run] | None = None
@@ -49,7 +53,7 @@ class Loops:
         """Iterate while the test holds, and then resolve any pause that needs no check."""
         run = self.iterate(run, goes_on)
         if self.solver.default_test:
-            return outer.with_units(self.solver, self.evaluator, run)
+            return outer.with_units(self.solver, self.evaluator_at(run.state), run)
         if self.watcher is None:
             return self.restart(run)
         return repeat_while(

@@ -9,14 +9,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._base.paths import path_name
+from .._base.paths import constraint_name, path_name
 from .._base.status import Cause, Status, describe, rounding_of
 from .._base.validation import is_readable, is_traced
-from .._methods.options import METHOD_NAMES
 from .._problem.static_tree import StaticTree
 from .history import History
 
 _MOST_LEAVES = 8  # of x, to print one by one
+# A result holds an index into these, so add new ones at the end.
+RESULT_METHODS = "aadqn", "dqn", "supermemory", "diagonal-lbfgs", "bfgs", "broyden", "interior-point"
 
 Kind = TypeVar("Kind", bound=type)
 
@@ -46,6 +47,9 @@ class Result:
         isolated: whether measured curvature shows a strict local minimum. It is False if f is flat in some
             direction at `x`, or the solve failed. None with an explicit tolerance, or beyond 100 variables.
         active: like `x0`: −1 at a lower bound, +1 at an upper one, and otherwise 0. None without bounds.
+        multipliers: like the constraints' values: the rate at which the least f changes with each limit. It
+            is positive at a lower limit, negative at an upper one, and otherwise 0. None without constraints.
+        violation: the most by which a constraint misses its limits. None without constraints.
     """
 
     x: Any
@@ -60,6 +64,9 @@ class Result:
     state: dict[str, Array] | None = None
     isolated: Array | None = None
     active: Any = None
+    multipliers: Any = None
+    violation: Array | None = None
+    _most_violated: Array | None = None  # its place among all the constraints' entries
     _cause: Array | None = None  # a `Cause`, for the message
     _method: Array | None = None  # not static, so that the results of any two methods can be stacked
     # Which data are not finite, after an eager call. It is no part of the pytree, so results still stack.
@@ -86,17 +93,31 @@ class Result:
         counts = Counter(zip(status.ravel().tolist(), cause.ravel().tolist(), strict=True)).most_common()
 
         def line(code: int, why: int, count: int) -> str:
-            values = np.asarray(self.fun)[(status == code) & (cause == why)] if is_readable(self.fun) else []
+            chosen = (status == code) & (cause == why)
+            values = np.asarray(self.fun)[chosen] if is_readable(self.fun) else []
             text = describe(Status(code), Cause(why), in_float64, rounding_of(values), self._missing_data)
+            if "{constraint}" in text:
+                text = text.format(**self._worst_constraint(chosen))
             return f"{count} of {status.size}: " * bool(status.ndim) + text
 
         return "\n".join(line(code, why, count) for (code, why), count in counts)
+
+    def _worst_constraint(self, chosen: np.ndarray) -> dict[str, Any]:
+        """Return the name of the most violated constraint among the chosen problems, and its violation."""
+        violations = np.asarray(self.violation)[chosen]
+        place = np.asarray(self._most_violated)[chosen][np.argmax(violations)]
+        return {
+            "constraint": constraint_name(self.multipliers, place, chosen.ndim),
+            "violation": np.max(violations),
+        }
 
     def __repr__(self) -> str:
         return self._printed(type(self).__name__, "fun")
 
     def _printed(self, name: str, value_name: str) -> str:
         fields: dict[str, Any] = {value_name: self.fun, "nit": self.nit, "nfev": self.nfev}
+        if self.violation is not None:
+            fields["violation"] = self.violation
         if is_readable(self.nhev) and np.any(self.nhev):
             fields["nhev"] = self.nhev
         if not all(map(is_readable, [self.status, *fields.values()])):
@@ -142,7 +163,7 @@ def with_structure(variables: StaticTree, result: Result) -> Result:
 
 def _method_used(indices: Any) -> str:
     used = np.unique(indices) if indices is not None and is_readable(indices) else ()
-    names = [name for index, name in enumerate(METHOD_NAMES) if index in used]
+    names = [name for index, name in enumerate(RESULT_METHODS) if index in used]
     return f" (method: {', '.join(names)})" if names else ""
 
 

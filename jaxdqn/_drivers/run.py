@@ -28,6 +28,7 @@ class State(NamedTuple):
     schedule: Schedule | None  # for the default test only
     units: Vector | None  # the method works on x/units
     clearance: Vector = None  # with bounds only: see `singular.py`
+    penalty: Any = None  # with constraints only: see `augmented_lagrangian.py`
 
     @property
     def answer(self) -> Point:
@@ -41,7 +42,7 @@ class State(NamedTuple):
 
 
 class Run(NamedTuple):
-    state: State
+    state: Any  # a `State`, or the interior-point method's own
     status: Array
     nit: Array
     nfev: Array

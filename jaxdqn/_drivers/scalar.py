@@ -64,8 +64,7 @@ class _ScalarLoops(Loops):
 class ScalarTask(Task):
     joins_queue = False  # which would part the lanes' evaluation counts, by which they share the calls of f″
 
-    @staticmethod
-    def needs_hessian(plan: Plan, limits: Limits) -> bool:
+    def needs_hessian(self, plan: Plan, limits: Limits) -> bool:
         return plan.method.name in PERIODS and (plan.method.name != "secant" or limits.gtol is None)
 
     def solver(self, problem: ProblemData, box: Box | None) -> Solver:

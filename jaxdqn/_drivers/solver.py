@@ -76,6 +76,9 @@ class Solver:
     def grad_norm(self, region: Region, point: Point) -> Array:
         return vec.norm(region.projected_gradient(point), self.norm, point.grad_max)
 
+    def grad_norm_at(self, state: State) -> Array:
+        return self.grad_norm(self.region_at(state), state.point)
+
     def begin(self, x: Vector, extra: Any = None) -> Run:
         """Return a run whose first `ask` is x. `extra` has the shape of the objective's other outputs."""
         zero, none, origin = jnp.zeros((), x.dtype), jnp.int32(0), xp.full_like(x, 0)
@@ -173,7 +176,7 @@ class Solver:
         order = abs(self.norm)  # SciPy's negative orders are for the gradient alone
         step, record = vec.norm(point.x - last_x, order), run.history
         if record is not None:
-            entry = History(point.value, self.grad_norm(self.region_at(state), point), step, run.nfev)
+            entry = History(point.value, self.grad_norm_at(state), step, run.nfev)
             record = history.record(record, starting | done, run.nit, entry)
         rules = self.limits.change_rules(step, vec.norm(last_x, order), last_value - point.value, last_value)
         applies = done & (step > 0) & (run.status != int(Status.CONVERGED))
@@ -207,7 +210,8 @@ class Solver:
         """Make a new run go on exactly if `start` is where the saved one ended; else keep only curvature."""
         observed = self.region_at(saved).observed  # the bounds may have changed
         saved = saved._replace(point=observed(saved.point), best=saved.best and observed(saved.best))
-        kept = run.state._replace(method=saved.method, units=saved.units, clearance=saved.clearance)
+        learned = {name: getattr(saved, name) for name in ("method", "units", "clearance", "penalty")}
+        kept = run.state._replace(**learned)
         run, end = self.start_from(run._replace(state=kept), start), saved.answer
         # Compiled twice, one objective can round differently.
         change = self.region.projected_gradient(start) - self.region.projected_gradient(end)

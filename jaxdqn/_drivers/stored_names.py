@@ -5,7 +5,16 @@ change: adding or removing one makes a new format, which needs a migration in `c
 """
 
 from .._check import schedule
-from .._methods import aitken, descent, levenberg_marquardt, rounding, stall, subspace, trust_region
+from .._methods import (
+    aitken,
+    augmented_lagrangian,
+    descent,
+    levenberg_marquardt,
+    rounding,
+    stall,
+    subspace,
+    trust_region,
+)
 from .._methods.curvature import (
     dense,
     limited_memory,
@@ -15,14 +24,24 @@ from .._methods.curvature import (
     trust_models,
     weak_secant,
 )
+from .._methods.interior import barrier
 from .._problem.evaluator import Point
 from ..linesearch import _armijo, _bracketing, _exact, _reference
 from ..linesearch._interval import Interval, Sample
-from . import run
+from . import interior_state, run
 
 NAMES: dict[type, str] = {
-    # Format 1 has no pause, schedule or units. Only a solve with bounds has a clearance.
-    run.State: "point best method aim_next reference rounding stall pause schedule units clearance",
+    # Format 1 has no pause, schedule or units. Only bounds add a clearance, and constraints a penalty.
+    run.State: "point best method aim_next reference rounding stall pause schedule units clearance penalty",
+    augmented_lagrangian.Penalty: "multipliers weights stiffness scale anchor gap ceiling idle",
+    interior_state.ConstrainedState: (
+        "point values jacobian method answer pause first_value mark escapes failures restarts last_resort"
+    ),
+    interior_state.Answer: "point values multipliers status strict singular",
+    barrier.InteriorState: (
+        "slack multipliers duals weight level units row_scale hessian learns age step dual_step proposal "
+        "length trials damping shift filter ceiling first_infeasibility short_steps stiffness"
+    ),
     Point: "x value grad x_max grad_max extra hessian",
     rounding.Rounding: "first lowest measured surprises",
     stall.Stall: "record_value record_grad idle age strikes streak cause",

@@ -14,7 +14,6 @@ from .._check.schedule import Pause
 from .._jax.jaxprs import LOOP_TRIPS, work
 from .._jax.sharding import vary
 from .._linalg import LARGEST_DENSE, Box, Vector, constant, first_of, vec
-from .._methods.options import METHOD_NAMES, Options
 from .._problem.evaluator import Point
 from .._problem.limits import Limits
 from .._problem.objective import Objective
@@ -23,7 +22,7 @@ from .._problem.regions import BoxRegion
 from .._problem.tracing import Outputs
 from . import checkpoint, watch
 from .loops import Loops
-from .result import Result
+from .result import RESULT_METHODS, Result
 from .run import Run
 from .solver import Solver
 
@@ -44,6 +43,7 @@ class Task:
     queue: Any = None  # the class of a batch's queue, if it is not `Queue`
     eager_programs: Any = None  # the same for `eager.Programs`
     begins_by_evaluating = False  # even with no state to go on from
+    checks_on_host = True  # in an eager call, if the problem is small
 
     def __init__(self, plan: Plan, example: ProblemData) -> None:
         self.plan, self.layout, self.axes = plan, plan.layout, plan.source.axes
@@ -54,8 +54,11 @@ class Task:
         self.has_short_check = self.objective.twice_differentiable and self.layout.size <= LARGEST_DENSE
 
     @staticmethod
-    def needs_hessian(plan: Plan, limits: Limits) -> bool:
+    def ends_by_check(limits: Limits) -> bool:
         return limits.gtol is None
+
+    def needs_hessian(self, plan: Plan, limits: Limits) -> bool:
+        return self.ends_by_check(limits)
 
     def work_per_trip(self, loop_trips: float = LOOP_TRIPS) -> float:
         """Estimate the arithmetic in one trip, if each loop in the objective makes so many."""
@@ -86,14 +89,23 @@ class Task:
     def begin(self, problem: ProblemData) -> Run:
         """Return a run that is about to evaluate x0, or that goes on from a given state."""
         loops, x = self.loops(problem, True), self.objective.start(problem)
-        blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), self.objective.shapes[0])
-        run = loops.solver.begin(x, blank)
+        run = self._first_run(problem, loops.solver, x)
         if problem.state is not None:
             saved = checkpoint.restore(self.plan.method, constant(problem.state), run.state.without_outputs())
-            start = loops.evaluator.evaluate(loops.solver.region_at(saved).project(x))
+            start = loops.evaluator_at(saved).evaluate(loops.solver.region_at(saved).project(x))
             run = loops.solver.resume(vary(saved, self.axes), start, vary(run, self.axes))
-        status = first_of([(~self.objective.box(problem)[1], Status.INVALID_BOUNDS)], run.status)
+        status = first_of([(~self._is_valid(problem), Status.INVALID_BOUNDS)], run.status)
         return vary(run._replace(status=status), self.axes)
+
+    def _first_run(self, problem: ProblemData, solver: Solver, x: Vector) -> Run:
+        return solver.begin(x, self._blank_outputs())
+
+    def _blank_outputs(self) -> Any:
+        return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), self.objective.shapes[0])
+
+    def _is_valid(self, problem: ProblemData) -> Any:
+        """Return whether the bounds leave room for x."""
+        return self.objective.box(problem)[1]
 
     def solve(self, problem: ProblemData, keep_state: bool) -> Solved:
         """Take one problem from its start to its end, as a pure program."""
@@ -123,7 +135,7 @@ class Task:
         tells_isolation = problem.limits.tell_isolation(self.layout.size)
         result = dataclasses.replace(
             result,
-            fun=first_of([(~self.objective.box(problem)[1], np.nan)], result.fun),
+            fun=first_of([(~self._is_valid(problem), np.nan)], result.fun),
             isolated=converged & (state.pause == Pause.STRICT) if tells_isolation else None,
             _cause=run.final_cause(self.objective.is_autodiff),
             history=run.history,
@@ -153,8 +165,8 @@ class Task:
         if box is not None:  # an active variable equals its bound, and so moves with it
             data = data.holding(result.active, box.side(result.active))
         method, index = self.plan.method, None
-        if isinstance(method, Options):
-            index = jnp.full_like(result.status, METHOD_NAMES.index(method._name))
+        if getattr(method, "_name", None) in RESULT_METHODS:
+            index = jnp.full_like(result.status, RESULT_METHODS.index(method._name))
         result = dataclasses.replace(result, fun=outputs.value, aux=outputs.aux, _method=index)
         return self._in_leaves(result, data.complete(x))
 

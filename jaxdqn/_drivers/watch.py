@@ -21,7 +21,6 @@ from .._problem.static_tree import StaticTree
 from .loops import Watcher
 from .result import Result, with_structure
 from .run import Run
-from .solver import Solver
 
 _BAR_LOCK = threading.RLock()  # each device calls back from its own thread
 _max_lanes = across_lanes(jnp.max)
@@ -103,7 +102,7 @@ class Listener:
 
 
 def watcher(
-    listener: Listener | None, solver: Solver, iterate: Callable[[Run], Result], progress: bool
+    listener: Listener | None, solver: Any, iterate: Callable[[Run], Result], progress: bool
 ) -> Watcher | None:
     """Return what shows each step of a compiled solve to the callback and the bar, if there is either."""
     if listener is None and not progress:
@@ -119,7 +118,7 @@ def watcher(
         if bar is not None:
             point, ended = run.state.point, ~run.running
             finished, total = (sum_lanes(each.astype(jnp.int32)) for each in (ended, ended | run.running))
-            worst = run.nit, point.value, solver.grad_norm(solver.region_at(run.state), point)
+            worst = run.nit, point.value, solver.grad_norm_at(run.state)
             bar.show(finished, total, *map(_max_lanes, worst))
         return run
 

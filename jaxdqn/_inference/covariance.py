@@ -127,7 +127,7 @@ def covariance_at(
     """
     # In NumPy, since the rule for `vmap` runs after its trace has ended.
     index: Any = slice(None) if picked is None else np.array(picked, np.int32)
-    is_dense = picked is None or x.size <= LARGEST_PICKED_FROM_DENSE
+    is_dense = picked is None or x.size <= LARGEST_PICKED_FROM_DENSE or invert is not dense_inverse.invert
     candidate = candidate_at(evaluator, x, scale, is_dense)
     if is_dense:
         matrix, undetermined, finding, scales, rows = invert(candidate)

@@ -8,7 +8,18 @@ same code that `jit` compiles, but with nothing to compile.
 from . import elementwise as xp
 from . import vector as vec
 from .box import Box
-from .control import any_lane, constant, first_of, map_rows, repeat, repeat_while, select, select_lazily, when
+from .control import (
+    any_lane,
+    constant,
+    first_of,
+    map_rows,
+    once,
+    repeat,
+    repeat_while,
+    select,
+    select_lazily,
+    when,
+)
 from .dense import LARGEST_DENSE
 from .elementwise import Array, Vector
 from .krylov import Product

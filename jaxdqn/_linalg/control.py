@@ -80,6 +80,12 @@ def repeat(step: Callable[[Any], Any], state: Any) -> Any:
     )
 
 
+def once(wanted: Any, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """Act as `when` does, by each lane's flag. It is a loop, as `vmap` refuses a `cond` around a callback."""
+    changed: Tree = repeat(lambda old: (np.False_, change(old[1])), (wanted, tree))[1]
+    return changed
+
+
 def scan_rows(function: Callable[..., tuple[Any, Any]], carry: Any, *stacks: Any) -> Any:
     """Apply `function(carry, *rows)` to one row of each stack at a time, and stack its second outputs."""
     if not xp.is_on_host(*stacks):

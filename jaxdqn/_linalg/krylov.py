@@ -32,6 +32,18 @@ def restrict_product(product: Product, mask: Vector) -> Product:
     return lambda direction: xp.restrict(product(xp.restrict(direction, mask)), mask)
 
 
+def probed_row_norms(product: Product, scale: Vector, like: Vector) -> Vector:
+    """Estimate the 2-norm of each row of A·D, for any matrix A whose images are `like` this."""
+
+    def add_probe(old: Any) -> Any:
+        _, seed, norms = old
+        image = xp.finite_part(product(scale * vec.pseudo_random(scale, seed)))
+        return seed + 1 < 2 * _PROBES, seed + 1, xp.hypot(norms, image)
+
+    start = xp.full_like(vec.total(like), 0) == 0, np.int32(0), xp.full_like(like, 0)
+    return repeat(add_probe, start)[2] * (2 * _PROBES * vec.PSEUDO_RANDOM_VARIANCE) ** -0.5
+
+
 class Equilibration(NamedTuple):
     running: Any
     probes: Any

@@ -17,6 +17,8 @@ from .elementwise import Array, Vector, is_on_host, sharded_like
 
 Rows: TypeAlias = Any  # several vectors, stacked along a new first axis
 
+PSEUDO_RANDOM_VARIANCE = 7 / 12
+
 
 def pseudo_random(like: Vector, seed: Any) -> Vector:
     """Return fixed, patternless entries of either sign and of size ½ to 1. A hash fuses into its users."""
@@ -206,6 +208,18 @@ def set_row(rows: Rows, index: Any, vector: Vector) -> Rows:
         rows,
         vector,
     )
+
+
+def set_entries(vector: Array, places: Array, entries: Array) -> Array:
+    if not is_on_host(vector, places, entries):
+        return jnp.asarray(vector).at[places].set(entries, unique_indices=True)
+    vector = vector.copy()
+    vector[places] = entries
+    return vector
+
+
+def join(*vectors: Array) -> Array:
+    return (np if is_on_host(*vectors) else jnp).concatenate(vectors)
 
 
 # Up to this many entries a fused multiply-and-sum beats a matrix product, above all under vmap.

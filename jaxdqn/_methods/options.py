@@ -189,7 +189,7 @@ Options = DQN | AADQN | DiagonalLBFGS | BFGS | Broyden | SuperMemory
 _DEFAULTS: dict[str, Options] = {
     options._name: options for options in (AADQN(), DQN(), SuperMemory(), DiagonalLBFGS(), BFGS(), Broyden())
 }
-METHOD_NAMES = tuple(_DEFAULTS)  # a result holds an index into these, so add new ones at the end
+METHOD_NAMES = tuple(_DEFAULTS)
 
 
 def check_method(method: Any) -> None:

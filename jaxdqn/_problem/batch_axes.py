@@ -4,7 +4,7 @@ import itertools
 import math
 import numbers
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -15,10 +15,13 @@ import numpy as np
 from .._jax import modes
 from .._linalg import vec
 from .arguments import as_plain_arrays
+from .constraints import is_per_problem
 from .problem import ProblemData
 from .static_tree import StaticTree
 
 Traced = TypeVar("Traced")
+
+_UNEQUAL_AXES = "in_axes must pick axes of one length from (x0, *args); found {}"
 
 
 @dataclass(frozen=True)
@@ -155,7 +158,10 @@ def with_mapped_inputs_as_arrays(args: tuple[Any, ...], in_axes: Any) -> tuple[A
     )
 
 
-def find_batch(variables: StaticTree, arguments: StaticTree, problem: ProblemData, in_axes: Any) -> Batch:
+def find_batch(
+    variables: StaticTree, arguments: StaticTree, problem: ProblemData, in_axes: Any, is_whole: bool = True
+) -> Batch:
+    """Unless the problem `is_whole`, its constraints' limits are yet to come, and may hold the only axis."""
     start, args = variables.numbered(), arguments.numbered(len(problem.x0))
     axis_of = _axes_by_number(tuple(in_axes) if isinstance(in_axes, list) else in_axes, (start, *args))
     inputs = [*problem.x0, *problem.operands]
@@ -188,10 +194,24 @@ def find_batch(variables: StaticTree, arguments: StaticTree, problem: ProblemDat
     pairs = zip(flat, jax.tree.leaves(problem), strict=True)
     sizes = {(name, np.shape(leaf)[axis]) for (name, axis), leaf in pairs if axis is not None}
     counts = {size for _, size in sizes}
-    if len(counts) != 1:
+    if len(counts) > 1 or (is_whole and not counts):
         found = ", ".join(f"{size} in {name}" for name, size in sorted(sizes)) or "no batch axis"
-        raise ValueError(f"in_axes must pick axes of one length from (x0, *args); found {found}")
+        raise ValueError(_UNEQUAL_AXES.format(found))
     return Batch(tuple(axis for _, axis in flat))
+
+
+def with_limits(batch: Batch, problem: ProblemData, shapes: Sequence[tuple[int, ...]]) -> Batch:
+    """Return the batch with the axes of the constraints' limits, for values of these shapes."""
+    assert problem.constraints is not None
+    limits = [*problem.constraints.lower, *problem.constraints.upper]
+    own = [0 if is_per_problem(*pair) else None for pair in zip(limits, [*shapes, *shapes], strict=True)]
+    counts = {len(limit) for limit, axis in zip(limits, own, strict=True) if axis == 0}
+    others = {batch.count(problem, in_front=False)} if any(axis is not None for axis in batch.axes) else set()
+    if len(counts | others) != 1:
+        found = [f"{count} in the limits of constraints" for count in sorted(counts)] + list(map(str, others))
+        raise ValueError(_UNEQUAL_AXES.format(", ".join(found) or "no batch axis"))
+    shared = len(jax.tree.leaves(problem._replace(constraints=None))) - len(batch.axes)
+    return Batch((*batch.axes, *[None] * shared, *own))
 
 
 def _axes_by_number(in_axes: Any, numbered: Any) -> dict[int, Any]:

@@ -47,9 +47,9 @@ def _is_number(item: Any) -> bool:
     return item is None or isinstance(item, numbers.Real) or (is_array(item) and item.ndim == 0)
 
 
-def _is_plain(item: Any) -> bool:
+def is_plain_list(item: Any) -> bool:
     """Whether it is a list or tuple, perhaps nested, of numbers and None."""
-    return type(item) in (list, tuple) and bool(item) and all(_is_number(e) or _is_plain(e) for e in item)
+    return type(item) in (list, tuple) and bool(item) and all(_is_number(e) or is_plain_list(e) for e in item)
 
 
 def _is_pair(item: Any) -> bool:
@@ -106,7 +106,7 @@ def _could_be_pairs(bounds: Any) -> bool:
 
 def _by_leaf(side: Any, numbered: Any) -> Iterator[tuple[int, Any]]:
     """Yield the number of each variable leaf, with what this side gives for it."""
-    parts, structure = jax.tree.flatten(side, is_leaf=lambda part: part is None or _is_plain(part))
+    parts, structure = jax.tree.flatten(side, is_leaf=lambda part: part is None or is_plain_list(part))
     try:
         subtrees = structure.flatten_up_to(numbered)  # type: ignore[attr-defined]
     except ValueError as error:
@@ -115,7 +115,7 @@ def _by_leaf(side: Any, numbered: Any) -> Iterator[tuple[int, Any]]:
             f"of it, with None for a part that is free; got {structure}"
         ) from error
     for part, subtree in zip(parts, subtrees, strict=True):
-        if isinstance(subtree, int) or not _is_plain(part):
+        if isinstance(subtree, int) or not is_plain_list(part):
             yield from ((index, part) for index in jax.tree.leaves(subtree))
         elif isinstance(subtree, list | tuple) and len(subtree) == len(part):
             for entry, child in zip(part, subtree, strict=True):
@@ -128,7 +128,7 @@ def _as_bound(given: Any, missing: float, leaf: Any, variables: StaticTree, inde
     if isinstance(given, np.ndarray) and given.dtype == object:
         given = given.tolist()
     bound = jax.tree.map(lambda each: missing if each is None else each, given, is_leaf=lambda e: e is None)
-    if _is_plain(bound):
+    if is_plain_list(bound):
         try:
             bound = (jnp if any(map(is_traced, jax.tree.leaves(bound))) else np).asarray(bound, float)
         except (TypeError, ValueError) as error:
@@ -140,7 +140,7 @@ def _as_bound(given: Any, missing: float, leaf: Any, variables: StaticTree, inde
             f"bounds cannot apply to {_name(variables, index)}, which is complex. Give None for it, or split "
             "it into two real leaves"
         )
-    if np.shape(bound) == (1,) and _is_plain(given) and np.shape(leaf) == ():  # SciPy's one pair
+    if np.shape(bound) == (1,) and is_plain_list(given) and np.shape(leaf) == ():  # SciPy's one pair
         bound = bound[0]
     if isinstance(bound, jax.Array):
         return bound

@@ -5,9 +5,21 @@ from typing import Any, NamedTuple
 
 from .._jax.constants import Constants
 from .bounds import Sides
+from .constraints import ConstraintLayout
 from .layout import Layout
 from .limits import Limits
 from .tracing import Source
+
+
+class ConstraintPlan(NamedTuple):
+    source: Source  # of their `WeightedSum`
+    layout: ConstraintLayout
+
+
+class ConstraintData(NamedTuple):
+    lower: list[Any]  # for each leaf of their values
+    upper: list[Any]
+    constants: Constants
 
 
 @dataclass(frozen=True)
@@ -22,6 +34,7 @@ class Plan:
     history_shows_nan: bool
     progress: bool
     listener: Any = None  # hands each iterate of a compiled solve to the user's callback
+    constraints: ConstraintPlan | None = None
 
 
 class ProblemData(NamedTuple):
@@ -37,3 +50,4 @@ class ProblemData(NamedTuple):
     bracket: Any = None  # its two ends, for `minimize_scalar`
     hess_constants: Constants | None = None  # what its `hess` closes over
     scale: Any = None  # of the covariance, for `uncertainty`
+    constraints: ConstraintData | None = None

@@ -39,7 +39,7 @@ BY_REVERSE_MODE: Any = object()  # a `jac`, for a function that has no other der
 WITH_DIFFERENCES: Any = object()  # a `jac`, which is JAX's except where that is NaN
 _FEW_COLUMNS = 10  # are computed one by one, so that each skips the work that its variable has no part in
 _ROW_PROBES = 3
-_PROBES, _PROBE_VARIANCE = 8, 7 / 12  # for the diagonal of a large normal matrix
+_PROBES = 8  # for the diagonal of a large normal matrix
 
 
 def as_vector(leaves: Leaves, keep_large_apart: bool = True) -> Vector:
@@ -267,7 +267,8 @@ class Residuals:
             norms = xp.sqrt(jax.linear_transpose(squared, x)(weights)[0])
         else:
             norms = (
-                lax.fori_loop(0, _PROBES, add_probe, xp.full_like(x, 0)) * (_PROBES * _PROBE_VARIANCE) ** -0.5
+                lax.fori_loop(0, _PROBES, add_probe, xp.full_like(x, 0))
+                * (_PROBES * vec.PSEUDO_RANDOM_VARIANCE) ** -0.5
             )
         return vec.total(terms.costs), pull(terms.slopes)[0], Products(norms)
 

@@ -11,6 +11,7 @@ from .._problem.lengths import least_length
 
 _LONGEST = 0.05  # a central step, as a share of its variable's size
 _LEAST_RISE = 100  # times the rounding of f
+_LEAST_SIZE = 1e-3  # of a variable, for the differences of a constraint. A smaller start may stand for 0
 _RETAKE = 4  # a central difference is taken again if its step should be this many times as long
 
 
@@ -121,6 +122,32 @@ class Differences:
         changed = (factor > _RETAKE) | (factor < 1 / _RETAKE)  # a steady step keeps the gradient smooth
         self.stretch[indices] = np.clip(np.where(changed, old * factor, old), 1, longest)
         return np.asarray(self.stretch[indices] > _RETAKE * old)
+
+
+def jacobian_by_differences(
+    values_at: Callable[[np.ndarray], np.ndarray],
+    x: np.ndarray,
+    values: np.ndarray,
+    x0: np.ndarray,
+    box: Box,
+    eps: float,
+) -> np.ndarray:
+    """Return the Jacobian of a function with these values at x, from two further points along each axis."""
+    size = np.where(x0 == 0, 1, np.clip(abs(x0), _LEAST_SIZE, 1))
+    steps, (below, above) = eps ** (1 / 3) * size * np.maximum(abs(x) / size, 1) ** (1 / 3), box.steps_from(x)
+    inward = np.where(above >= -below, np.minimum(steps, above / 2), np.maximum(-steps, below / 2))
+    ends = np.where(steps <= np.minimum(above, -below), [steps, -steps], [inward, 2 * inward])
+    movable, matrix = np.flatnonzero(~box.fixed), np.zeros((values.size, x.size))
+
+    def sample(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        moved = box.project(x + steps)[movable]
+        return moved - x[movable], np.transpose(
+            [values_at(point) - values for point in _points(x, movable, moved)]
+        )
+
+    if movable.size:
+        matrix[:, movable] = _parabola(*map(sample, ends))[0]
+    return matrix
 
 
 def _parabola(

@@ -51,6 +51,14 @@ def method_from(method: Any, size: int, maxcor: Any, hess_inv0: Any, maxls: Any,
     return options
 
 
+def refuse_with_constraints(method: Any, **options: Any) -> None:
+    given = [name for name, value in options.items() if value is not None] + ["method"] * (method != "auto")
+    if given:
+        raise ValueError(
+            f"the option {given[0]} has no meaning with constraints, which have their own method"
+        )
+
+
 def check_norm(norm: Any, has_bounds: bool) -> None:
     """Accept any order but 0, as SciPy's BFGS does. A negative one looks at the smallest entries."""
     check_between("norm", norm, -np.inf, np.inf, closed="[]")

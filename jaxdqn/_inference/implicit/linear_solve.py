@@ -58,6 +58,13 @@ def solve_hessian(
     )
 
 
+def nan_unless(valid: Array, tangent: Array) -> Array:
+    """Return the tangent, or NaN if it is not `valid` and not 0. JAX can transpose that."""
+    return lax.custom_linear_solve(
+        lambda v: v, tangent, lambda _, v: jnp.where(valid | (v == 0), v, jnp.nan), symmetric=True
+    )
+
+
 def _cholesky(
     product: Product, b: Array, mask: Array | None, tolerance: float, exact: bool
 ) -> tuple[Array, Array]:

@@ -9,12 +9,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from ..._jax.second_derivatives import can_trace, is_differentiable
+from ..._jax.second_derivatives import can_trace, is_differentiable, uses
 from ..._linalg import LARGEST_DENSE, Vector, vec, xp
 from ..._linalg.dense import identity
 from .minimum import Minimum, Theta, first_order_only
 
 _AGREEMENT = 0.1  # an ODE solver's rule is off by its tolerance; one that is meant to differ, by far more
+
+
+def by_best_way(at: Minimum, change: Theta, smooth: bool) -> Any:
+    """Choose the way that the objective allows. It is `smooth` if JAX can differentiate its gradient."""
+    objective = at.objective
+    if objective.source.gives_gradient:
+        return (by_given_gradient if smooth else by_differences_in_theta)(at, change)
+    # JAX would transpose a forward derivative later, when it no longer keeps wide types.
+    reverse_only = objective.is_wide or uses(
+        jax.make_jaxpr(lambda x: at.value(x, at.theta))(at.x).jaxpr, "custom_vjp"
+    )
+    return (by_forward_mode if smooth and not reverse_only else by_reverse_mode)(at, change)
 
 
 def by_forward_mode(at: Minimum, change: Theta) -> tuple[Array, Vector]:
@@ -74,7 +86,7 @@ def by_reverse_mode(at: Minimum, change: Theta) -> tuple[Array, Vector]:
     # A triangular system is JAX's one way to pair a linear map with its transpose that `vmap` accepts.
     pair = lax.custom_linear_solve(
         lambda pair: (pair[0], pair[1] - forward(pair[0])),
-        _tied((change, xp.full_like(at.x, 0))),
+        tied((change, xp.full_like(at.x, 0))),
         solve=lambda _, pair: (pair[0], pair[1] + forward(pair[0])),
         transpose_solve=lambda _, pair: (
             jax.tree.map(jnp.add, pair[0], backward(at.data.restrict(pair[1]))),
@@ -82,7 +94,7 @@ def by_reverse_mode(at: Minimum, change: Theta) -> tuple[Array, Vector]:
         ),
         symmetric=not exact,  # or JAX would try to transpose the differences
     )
-    return direct, _tied(pair)[1]
+    return direct, tied(pair)[1]
 
 
 def _inner(slopes: Theta, change: Theta) -> Any:
@@ -108,7 +120,7 @@ def _transposed(
     return checked
 
 
-def _tied(tree: Any) -> Any:
+def tied(tree: Any) -> Any:
     """Return the same values, each made to depend on every leaf: a linear solve takes no symbolic zeros."""
     zero = sum(0 * jnp.real(leaf.ravel()[0]) for leaf in jax.tree.leaves(tree) if leaf.size)
     return jax.tree.map(lambda leaf: leaf + jnp.asarray(zero).astype(leaf.dtype), tree)

@@ -12,13 +12,13 @@ from ..._base.status import Status
 from ..._drivers.result import Result
 from ..._jax import modes
 from ..._jax.jaxprs import has_refs, wide_types
-from ..._jax.second_derivatives import is_differentiable, uses
+from ..._jax.second_derivatives import is_differentiable
 from ..._linalg import Box, Vector, constant, differences, vec, xp
 from ..._problem.objective import Data, Objective
 from ..._problem.problem import ProblemData
 from ..._problem.tracing import Outputs
 from . import partials
-from .linear_solve import solve_hessian
+from .linear_solve import nan_unless, solve_hessian
 from .minimum import Minimum, Theta, first_order_only
 
 
@@ -31,17 +31,22 @@ class _Outcome(NamedTuple):
     box: Box | None  # which differences must not leave
 
 
+def holding_active(objective: Objective, problem: ProblemData, result: Result) -> Data:
+    """Return the data with each active variable frozen at its bound, so that it moves with that."""
+    data, box = objective.data(problem), objective.box(problem)[0]
+    if box is None:
+        return data
+    # It keeps just inside a singular bound, where 0·∞ would spoil every derivative.
+    bounds = box.side(result.active)
+    inside = box.inset(~xp.isfinite(result.jac), objective.eps).project(result.x)
+    return data.holding(result.active, bounds + lax.stop_gradient(inside - bounds))
+
+
 def with_derivatives(
     objective: Objective, problem: ProblemData, result: Result, inverse_diagonal: Vector
 ) -> tuple[Vector, Outputs]:
     """Return the free entries of x and the objective's outputs, differentiable by the problem's data."""
-    data, box = objective.data(problem), objective.box(problem)[0]
-    if box is not None:
-        # An active variable moves with its bound. It keeps just inside a singular one, where 0·∞ would spoil
-        # every derivative.
-        bounds = box.side(result.active)
-        inside = box.inset(~xp.isfinite(result.jac), objective.eps).project(result.x)
-        data = data.holding(result.active, bounds + lax.stop_gradient(inside - bounds))
+    data, box = holding_active(objective, problem, result), objective.box(problem)[0]
     outcome = _Outcome(result.status, inverse_diagonal, objective.start(problem), constant(box))
     x = result.x if box is None else data.restrict(result.x)
     return _attach(objective, x, Outputs(result.fun, result.aux), data, outcome)
@@ -90,15 +95,7 @@ def _rule(objective: Objective, primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 def _tangents(at: Minimum, smooth: bool, outputs: Outputs, outcome: _Outcome, change: Theta) -> Any:
     objective, data, x, size = at.objective, at.data, at.x, at.size
-    if objective.source.gives_gradient:
-        way = partials.by_given_gradient if smooth else partials.by_differences_in_theta
-    else:
-        # JAX would transpose a forward derivative later, when it no longer keeps wide types.
-        reverse_only = objective.is_wide or uses(
-            jax.make_jaxpr(lambda x: at.value(x, at.theta))(x).jaxpr, "custom_vjp"
-        )
-        way = partials.by_forward_mode if smooth and not reverse_only else partials.by_reverse_mode
-    direct, grad_change = way(at, change)
+    direct, grad_change = partials.by_best_way(at, change, smooth)
 
     succeeded = outcome.status <= int(Status.FTOL)
     if smooth:
@@ -110,9 +107,7 @@ def _tangents(at: Minimum, smooth: bool, outputs: Outputs, outcome: _Outcome, ch
     )
 
     # The gradient vanishes at a solution, so f's own derivative needs no dx, even where H is singular.
-    d_value = lax.custom_linear_solve(
-        lambda v: v, direct, lambda _, v: jnp.where(succeeded | (v == 0), v, jnp.nan), symmetric=True
-    )
+    d_value = nan_unless(succeeded, direct)
     d_aux = outputs.aux
     if jax.tree.leaves(outputs.aux):
         _, d_aux = jax.jvp(lambda x, theta: at.outputs(x, theta).aux, (x, at.theta), (dx, change))
