@@ -1,4 +1,4 @@
-"""Small portfolio and control problems, as the batches of `constraints.py` and the tests pose them."""
+"""Small portfolio and control problems, for the batches of `constraints.py`."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -72,6 +72,16 @@ def fit(misfit: Callable[..., Array] = decay_misfit, **options: Any) -> jaxdqn.R
     return solved(jaxdqn.minimize(misfit, START, (CURVE,), **options))
 
 
+def constrained_fit() -> jaxdqn.Result:
+    """Fit with bounds, a given value at t = 0 and a least half-life."""
+    rows = [
+        jaxdqn.Constraint(lambda p, _: p[0] + p[2], equals=3.2),
+        jaxdqn.Constraint(lambda p, _: jnp.log(2) / p[1], lower=1),
+    ]
+    res = jaxdqn.minimize(decay_misfit, START, (CURVE,), bounds=(0, None), constraints=rows)
+    return res if isinstance(res.status, jax.core.Tracer) else solved(res)
+
+
 def errors() -> Array:
     stderr = jaxdqn.uncertainty(decay_misfit, BEST, (CURVE,)).stderr
     assert np.isfinite(stderr).all()
@@ -188,6 +198,13 @@ PROCESSES: dict[str, Callable[[], Calls]] = {
         "then another model": lambda: fit(hyperbola_misfit),
     },
     "bounds": lambda: {"minimize with bounds": lambda: fit(bounds=(0, None))},
+    "constraints": lambda: {"minimize with bounds and constraints": constrained_fit},
+    "bounds, jit": lambda: {
+        "minimize with bounds, under jit": jax.jit(
+            lambda: jaxdqn.minimize(decay_misfit, START, (CURVE,), bounds=(0, None))
+        )
+    },
+    "constraints, jit": lambda: {"the same with constraints": jax.jit(constrained_fit)},
     "uncertainty": lambda: {"uncertainty": errors},
     "jit": lambda: {"minimize under jit": jax.jit(lambda: jaxdqn.minimize(decay_misfit, START, (CURVE,)))},
     "optimistix": peer_batch_calls,
@@ -247,7 +264,7 @@ def compare(title: str, processes: list[str], repeats: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = ["fit", "batch", "curves", "intervals", "long"]
+    parts = ["fit", "constraints", "batch", "curves", "intervals", "long"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--process", choices=PROCESSES, help=argparse.SUPPRESS)
@@ -257,6 +274,8 @@ def main() -> None:
     report.start(x64=False)
     if "fit" in given.parts:
         compare("One fit", ["optax", "minimize", "bounds", "uncertainty", "jit"], given.repeats)
+    for suffix in ("", ", jit") if "constraints" in given.parts else ():
+        compare(f"Constraints{suffix}", [f"bounds{suffix}", f"constraints{suffix}"], given.repeats)
     if "batch" in given.parts:
         compare("4096 fits", ["optimistix", "batch"], given.repeats)
     for count in (1, 4096) if "curves" in given.parts else ():

@@ -253,6 +253,16 @@ def test_saddles_degeneracy_and_units(name, float32):
         assert max(map(abs, res.multipliers)) < 0.7
 
 
+def test_many_more_constraints_than_variables(dtype):
+    angles = np.linspace(0, 2 * np.pi, 2000, endpoint=False)
+    polygon = Constraint(lambda x, _: x[0] * np.cos(angles) + x[1] * np.sin(angles), lower=-1)
+    for turn in (0, 0.25, 0.5):  # of the way from one side's normal to the next
+        slopes = np.array([np.cos(turn * angles[1]), np.sin(turn * angles[1])])
+        res = minimize(lambda x, slopes: slopes @ x, np.array([0.8, 0.5]), (slopes,), constraints=polygon)
+        assert res.success and res.violation < 20 * np.finfo(dtype).eps, res
+        close(res.fun, -np.cos((0.5 - turn) * angles[1]) / np.cos(angles[1] / 2), 30 * np.finfo(dtype).eps)
+
+
 @pytest.mark.parametrize("mean", [4.5, 1.01])
 def test_the_greatest_entropy_from_a_singular_corner(mean, dtype):
     moments = Constraint(lambda p: {"total": p.sum(), "mean": p @ DIE}, equals={"total": 1, "mean": mean})
@@ -473,6 +483,8 @@ def test_bad_limits_are_refused_at_once():
     for limits in ({}, {"lower": 0, "equals": 1}):
         with pytest.raises(ValueError, match="either equals"):
             Constraint(jnp.sum, **limits)
+    with pytest.raises(TypeError, match=r"constraints\[0\] gets the args of the solve"):
+        minimize(lambda x, scale: scale * squares(x), START, (2.0,), constraints=[SPHERE])
     with pytest.raises(ValueError, match="3 in the limits of constraints"):
         minimize_batch(squares, np.zeros((2, 4)), constraints=Constraint(jnp.sum, equals=np.ones(3)))
 

@@ -94,7 +94,8 @@ def null_space(
     shift: Any = 0,
 ) -> NullSpace:
     forces = abs(guess.multipliers) * dense.row_norms(xp.finite_part(at.jacobian))
-    priority = _INEQUALITY_PRIORITY * (1 + forces * vec.reciprocal(forces.max()))
+    is_missed = violations(at.values, evaluator.limits) > MARGIN * evaluator.eps * at.value_terms()
+    priority = _INEQUALITY_PRIORITY * (1 + forces * vec.reciprocal(forces.max()) + is_missed)
     free, active = guess.sides[: at.x.size] == 0, guess.sides[at.x.size :] != 0
     sets = ActiveSet(free, active, xp.where(evaluator.limits.fixed, 1, priority))
     return NullSpace.of(
@@ -176,6 +177,10 @@ def _stepped(evaluator: ConstrainedEvaluator, request: Request, old: Landing, bo
     newton = _newton(evaluator, request, new, may_leave)
     step, pulls = newton.normal + newton.tangent, sides * newton.forces
     leaves, is_weak = may_leave & (pulls > newton.blur), may_leave & (pulls >= -newton.blur)
+    # Of more rows than can meet in one point, release those that the step leaves clear of their limits.
+    room = evaluator.limits.distance(at.values + dense.matmul(xp.finite_part(at.jacobian), step))
+    is_spare = ~space.rows.is_independent & (room > relative_noise(evaluator.eps) * at.value_terms())
+    leaves |= may_leave & vec.join(xp.full_like(old.is_singular, False), is_spare)
     length = vec.max_abs(step / size)
     is_small, status = _judged(evaluator, request, new, newton, length / old.last_length)
     passes = (status != NO_MINIMUM) & ~leaves.any() & (new.hessians > 0)
@@ -228,7 +233,7 @@ def _newton(evaluator: ConstrainedEvaluator, request: Request, here: Landing, ma
     # go as far as the signs allow towards the ones that leave the redundant rows out.
     nearest, sparse = forces_from(residual + bend, multipliers), forces_from(at.grad + bend, 0 * multipliers)
     shares = xp.where(may_leave & (sides * sparse > 0), xp.finite_part(nearest / (nearest - sparse)), 1)
-    is_redundant = ((rows != 0) & ~(abs(space.rows.coefficients).max(axis=0) > 0)).any()
+    is_redundant = ((rows != 0) & ~space.rows.is_independent).any()
     share = xp.where(is_redundant, xp.clip(shares.min(), 0, 1), 0)
     forces = xp.where(share == 1, sparse, nearest + share * xp.finite_part(sparse - nearest))
 

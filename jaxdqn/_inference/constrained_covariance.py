@@ -122,7 +122,7 @@ def _active(
         active = old[1]
         space = factorise(xp.restrict(rows, active[:, None]))
         multipliers = space.weights(grad)
-        is_used = active & ~limits.fixed & (abs(space.coefficients).max(axis=0) > 0)
+        is_used = active & ~limits.fixed & space.is_independent
         pushes = xp.where(is_used, sides * multipliers * dense.row_norms(rows), np.inf)
         is_weakest = (vec.indices(pushes) == pushes.argmin()) & (pushes <= least)
         return is_weakest.any(), active & ~is_weakest, space, multipliers

@@ -51,7 +51,7 @@ def free_block(matrix: Array, mask: Array | None) -> Any:
 def inverse_factor(matrix: Array) -> Any:
     """Return L⁻¹, where LLᵀ is the matrix. It is NaN unless the matrix is positive definite."""
     if xp.is_on_host(matrix):
-        return _or_nan(lambda: np.linalg.inv(np.linalg.cholesky(matrix)), matrix)
+        return _or_nan(lambda: _triangular_inverse(np.linalg.cholesky(matrix)), matrix)
     axes = jnp.zeros_like(matrix) + jnp.eye(len(matrix), dtype=matrix.dtype)
     if len(matrix) > _LARGEST_WITHOUT_LAPACK:
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
@@ -67,6 +67,15 @@ def inverse_factor(matrix: Array) -> Any:
         return pivot + 1, rest - jnp.outer(column, column), inverse
 
     return repeat_while(lambda carry: carry[0] < len(matrix), eliminate, (np.int32(0), matrix, axes))[2]
+
+
+def _triangular_inverse(lower: np.ndarray) -> Any:
+    """NumPy's inverse does eight times the work, but a small matrix does not pay for importing SciPy's."""
+    if len(lower) <= 2 * LARGEST_DENSE:
+        return np.linalg.inv(lower)
+    from scipy.linalg import lapack
+
+    return lapack.get_lapack_funcs("trtri", [lower])(lower, lower=True)[0]
 
 
 def unrolled_inverse_factor(matrix: Array) -> Array:

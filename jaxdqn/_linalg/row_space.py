@@ -17,6 +17,11 @@ class RowSpace(NamedTuple):
     basis: Array  # Q, with rows of 0 beyond the rank
     coefficients: Array  # C, for which Q = CA. It has a column of 0 for each dependent row of A
 
+    @property
+    def is_independent(self) -> Array:
+        """Which rows of A the basis was made from."""
+        return abs(self.coefficients).max(axis=0) > 0
+
     def least_step(self, change: Array) -> Array:
         """Return the shortest d for which A·d is this change, in the independent rows."""
         return dense.matmul(dense.matmul(self.coefficients, change), self.basis)

@@ -1,5 +1,7 @@
 """Read `constraints`, in our form or SciPy's, as one function with two limits for each of its leaves."""
 
+import contextlib
+import inspect
 import math
 import numbers
 from collections.abc import Callable, Iterator, Sequence
@@ -201,6 +203,7 @@ class Constraints:
         """Return the value of every constraint, as a pytree of floating-point arrays."""
         trees = []
         for given in self.each:
+            _check_takes(given, len(args))
             with explained(given.name):
                 trees.append(
                     jax.tree.map(lambda leaf, name=given.name: _as_value(name, leaf), given.fun(x, *args))
@@ -231,6 +234,19 @@ class Constraints:
                 upper.append(_as_limit(name, high, np.inf, shape, batched))
                 _check_order(name, lower[-1], upper[-1])
         return lower, upper
+
+
+def _check_takes(given: Given, count: int) -> None:
+    """Refuse a function that cannot take x and so many further arguments."""
+    with contextlib.suppress(ValueError):  # some built-ins have no signature
+        signature = inspect.signature(given.fun, follow_wrapped=False)
+        try:
+            signature.bind(*range(1 + count))
+        except TypeError as error:
+            raise TypeError(
+                f"{given.name} gets the args of the solve, as fun does, so its function must take x and "
+                f"{count} more. To ignore them, write lambda x, *_: ..."
+            ) from error
 
 
 def _as_value(name: str, leaf: Any) -> Array:
