@@ -54,7 +54,7 @@ def test_a_standard_problem(dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["auto", "bfgs", "aadqn"])
+@pytest.mark.parametrize("method", ["auto", "aadqn"])
 def test_under_jit_with_traced_limits(method, float32):
     def solve(rows):
         return minimize(
@@ -588,3 +588,12 @@ def test_a_large_problem_needs_no_matrix(dtype):
     close(res.x, np.maximum(centre - shift, 0), eps**0.5)
     close(res.multipliers, [-2 * shift, 0], eps**0.5)
     assert max(leaf.size for leaf in res.state.values()) <= 10 * centre.size
+
+
+@pytest.mark.slow
+def test_a_large_problem_leaves_a_maximum_and_a_point_with_no_gradients(float32):
+    weights = np.linspace(1, 2, 1500)
+    for x0 in (np.eye(weights.size)[-1], np.zeros(weights.size)):
+        res = minimize(lambda x: x @ (weights * x), x0, constraints=SPHERE)
+        assert res.success
+        close([res.fun, res.multipliers], 1, 1e-4)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from .._base.status import Status
 from .._check.schedule import Pause, Schedule
@@ -33,7 +34,9 @@ from .task import Solved
 
 _INEXACT = 0.1  # the most that ‖D∇φ‖ may be of √(2·gap), for the multipliers to be renewed
 _PROGRESS = 0.1  # the share of the gap that a renewal may leave, with no rise in the penalties
-_GROWTH, _MOST_IDLE = 10, 6
+_GROWTH, _SIMILAR = 10, 3  # factors on a penalty
+_IDLE, _MOST_IDLE = 0.9, 6  # the share of the gap that an idle renewal leaves, and how many may in a row
+_MOST_REFUSALS = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,78 +67,43 @@ class AugmentedLoops(Loops):
 
     def check(self, run: Run) -> Run:
         lagrangian, penalty, point = self.lagrangian, run.state.penalty, run.state.answer
-        values, eps = point.extra.aux[1], lagrangian.eps
-        gap, rounding = lagrangian.gap(penalty, values), lagrangian.rounding(point.x, values, penalty)
-        forces = lagrangian.forces(penalty, values)
-        least_gap = 0.5 * vec.total(xp.restrict(penalty.weights * rounding * rounding, forces != 0))
-        noise = MARGIN * (eps * abs(point.value) + vec.dot(abs(forces), rounding) + MARGIN * least_gap)
-        has_fallen, is_rough = gap < _PROGRESS * penalty.gap, run.state.pause == Pause.UNCONFIRMED
+        gap, noise, least_gap = _gap_and_noise(lagrangian, penalty, point)
+        has_fallen, is_lost = gap < _PROGRESS * penalty.gap, gap > penalty.ceiling
         is_small = (gap <= noise) & ((gap <= least_gap) | ~has_fallen)
         # A gap that stays large may be that of a saddle, which only the check can leave.
-        checks = run.paused & ~is_rough & (is_small | (gap >= 0.9 * penalty.gap))
+        checks = (
+            run.paused & (run.state.pause != Pause.UNCONFIRMED) & (is_small | (gap >= _IDLE * penalty.gap))
+        )
         checked = once(checks, lambda run: outer.checked(self.solver, self.evaluator_at(run.state), run), run)
+        end, is_minimum = checked.state.answer, checks & (checked.status == int(Status.CONVERGED))
 
-        is_minimum, end = checks & (checked.status == int(Status.CONVERGED)), checked.state.answer
         x, is_feasible, nfev = lagrangian.projected(end, penalty, is_minimum & is_small)
-        is_lost = gap > penalty.ceiling
-        renewed = self._renewed(
-            penalty, end, gap, has_fallen | is_rough & (gap <= noise), gap <= noise, is_lost
-        )
         x = xp.where(is_feasible, x, xp.where(is_lost, penalty.anchor, end.x))
-        start = self.solver.region_at(checked.state).observed(lagrangian.evaluator(renewed).evaluate(x))
-        is_solved = is_feasible & (start.extra.value <= end.value + noise)
+        renewed = _renewed(lagrangian, penalty, x, end, has_fallen | (gap <= noise), is_lost)
+        multipliers, fall = lagrangian.best_multipliers(x, renewed, is_feasible)
+        is_refused = is_feasible & ~(fall <= noise)
+        renewed = renewed._replace(multipliers=xp.where(is_feasible, multipliers, renewed.multipliers))
+        renewed = select(is_refused, _softened(renewed), renewed)
+        region = self.solver.region_at(checked.state)
+        start = region.observed(lagrangian.evaluator(renewed).evaluate(x))
+        is_solved = is_feasible & ~is_refused & (start.extra.value <= end.value + noise)
+        if self.gtol is not None:
+            is_solved &= self.solver.grad_norm(region, start) <= self.gtol
 
-        has_ended = (
-            checks
-            & ~checked.running
-            & (checked.status != int(Status.MAXITER))
-            & (checked.status != int(Status.MAXFEV))
-        )
-        is_stuck = renewed.idle >= _MOST_IDLE
-        is_met = (
-            True
-            if self.gtol is None
-            else self.solver.grad_norm(self.solver.region_at(checked.state), start) <= self.gtol
-        )
+        is_stuck = (renewed.idle >= _MOST_IDLE) | (renewed.refusals >= _MOST_REFUSALS)
         ends = [
-            (is_solved & is_met, Status.CONVERGED),
-            (has_ended & (checked.status == int(Status.UNBOUNDED)) & ~is_lost, Status.UNBOUNDED),
+            (is_solved, Status.CONVERGED),
+            (checks & (checked.status == int(Status.UNBOUNDED)) & ~is_lost, Status.UNBOUNDED),
             (is_stuck & (gap > noise) & lagrangian.is_least_violation(end, penalty), Status.INFEASIBLE),
             (is_stuck, Status.PRECISION),
         ]
         state = self._started_again(checked.state, start, renewed)
-        state = state._replace(pause=jnp.where(is_solved & is_met, checked.state.pause, state.pause))
+        state = state._replace(pause=jnp.where(is_solved, checked.state.pause, state.pause))
         new = checked._replace(state=state, status=jnp.int32(RUNNING), nfev=checked.nfev + nfev + 1)
         new = new._replace(status=new.status_after(ends, self.solver.limits))
-        goes_on = checks & is_small & ~has_ended  # the check has sent the method on, with the same φ
-        return self._watched(run, select(run.paused, select(goes_on, checked, new), run))
-
-    def _renewed(
-        self, old: Penalty, end: Point, gap: Array, has_fallen: Array, is_small: Array, is_lost: Array
-    ) -> Penalty:
-        """Return the next φ. If the last has run away, only its penalties change."""
-        growth = jnp.where(is_lost, _GROWTH**2, jnp.where(has_fallen | is_small, 1, _GROWTH))
-        stiffness = jnp.minimum(old.stiffness * growth, FIRST_STIFFNESS * self.lagrangian.eps ** (-2 / 3))
-        x = xp.where(is_lost, old.anchor, end.x)
-        scale, weights, _ = self.lagrangian.scales(x)
-        kept = old.weights * (stiffness / old.stiffness)
-        weights = jnp.clip(stiffness * weights, kept / _GROWTH, kept * _GROWTH)
-        weights = jnp.where(is_small | ((weights < 3 * kept) & (3 * weights > kept)), kept, weights)
-        new = old._replace(weights=weights, stiffness=stiffness, scale=scale, anchor=x)
-        values, is_idle = end.extra.aux[1], gap >= 0.9 * old.gap
-        return new._replace(
-            multipliers=jnp.where(is_lost, old.multipliers, self.lagrangian.forces(old, values)),
-            gap=jnp.where(
-                is_lost,
-                old.gap,
-                0.5
-                * vec.dot(
-                    weights, (old.multipliers - self.lagrangian.forces(old, values)) ** 2 / old.weights**2
-                ),
-            ),
-            ceiling=old.ceiling * jnp.where(is_lost, 1, stiffness / old.stiffness),
-            idle=jnp.where(is_idle, old.idle + 1, 0),
-        )
+        is_spent = (checked.status == int(Status.MAXITER)) | (checked.status == int(Status.MAXFEV))
+        keeps_phi = checks & ((is_small & checked.running) | is_spent)
+        return self._watched(run, select(run.paused, select(keeps_phi, checked, new), run))
 
     def _started_again(self, old: State, start: Point, penalty: Penalty) -> State:
         """Return the state on a new φ. The method keeps the curvature that it has learned."""
@@ -150,6 +118,55 @@ class AugmentedLoops(Loops):
             schedule=schedule._replace(due=age + schedule.due),
             penalty=penalty,
         )
+
+
+def _gap_and_noise(
+    lagrangian: AugmentedLagrangian, penalty: Penalty, point: Point
+) -> tuple[Array, Array, Array]:
+    """Return the gap, the noise in φ, and the gap that rounding the constraints leaves."""
+    values = point.extra.aux[1]
+    rounding, forces = lagrangian.rounding(point.x, values, penalty), lagrangian.forces(penalty, values)
+    least_gap = 0.5 * vec.total(xp.restrict(penalty.weights * rounding * rounding, forces != 0))
+    noise = MARGIN * (lagrangian.eps * abs(point.value) + vec.dot(abs(forces), rounding) + MARGIN * least_gap)
+    return lagrangian.gap(penalty, values), noise, least_gap
+
+
+def _renewed(
+    lagrangian: AugmentedLagrangian, old: Penalty, x: Vector, end: Point, suffices: Array, is_lost: Array
+) -> Penalty:
+    """Return the next φ, which begins at x. If the last has run away, only its penalties change."""
+    growth = jnp.where(is_lost, _GROWTH**2, jnp.where(suffices, 1, _GROWTH))
+    stiffness = jnp.minimum(old.stiffness * growth, FIRST_STIFFNESS * lagrangian.eps ** (-2 / 3))
+    scale, weights, _ = lagrangian.scales(x)
+    kept = old.weights * (stiffness / old.stiffness)
+    weights = jnp.clip(stiffness * weights, kept / _GROWTH**3, kept * _GROWTH)
+    # Any change costs the method its curvature.
+    weights = jnp.where((weights < _SIMILAR * kept) & (_SIMILAR * weights > kept), kept, weights)
+    forces = lagrangian.forces(old, end.extra.aux[1])
+    misfit = (old.multipliers - forces) / old.weights
+    return old._replace(
+        multipliers=jnp.where(is_lost, old.multipliers, forces),
+        weights=weights,
+        stiffness=stiffness,
+        scale=scale,
+        anchor=x,
+        gap=jnp.where(is_lost, old.gap, 0.5 * vec.dot(weights * misfit, misfit)),
+        ceiling=old.ceiling * jnp.where(is_lost, 1, stiffness / old.stiffness),
+        idle=jnp.where(lagrangian.gap(old, end.extra.aux[1]) >= _IDLE * old.gap, old.idle + 1, 0),
+    )
+
+
+def _softened(penalty: Penalty) -> Penalty:
+    """Go back to the first stiffness, since the present one hides what is left to gain."""
+    share = FIRST_STIFFNESS / penalty.stiffness
+    return penalty._replace(
+        weights=share * penalty.weights,
+        stiffness=share * penalty.stiffness,
+        ceiling=share * penalty.ceiling,
+        gap=penalty.gap + np.inf,
+        idle=0 * penalty.idle,
+        refusals=penalty.refusals + 1,
+    )
 
 
 class AugmentedTask(ConstrainedTask):

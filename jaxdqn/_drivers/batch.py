@@ -98,7 +98,9 @@ class Queue:
         )
         if may_hang or task.plan.listener is not None:  # a callback must not see what a spare lane repeats
             asked_lanes = 1
-        self.lanes = lanes = Lanes.choose(objective, run_bytes, count, on_cpu, asked_lanes)
+        self.lanes = lanes = Lanes.choose(
+            objective, run_bytes, count, on_cpu, asked_lanes, task.most_cpu_lanes
+        )
         groups = max(min(lanes.number, 2), min(_TABLE_ROWS, _TABLE_BYTES // run_bytes) // lanes.number)
         self.size = math.ceil(count / math.ceil(count / (groups * lanes.number)))
         self._packing = Packing(self._run, _LARGEST_PACKED if lanes.are_last else 0)

@@ -48,6 +48,8 @@ class InteriorLoops(Loops):
 
 
 class InteriorTask(ConstrainedTask):
+    most_cpu_lanes = 16  # since all wait while one factorises again or takes a further Newton step
+
     def __init__(self, plan: Plan, example: ProblemData) -> None:
         super().__init__(plan, example)
         self.eager_programs = InteriorPrograms if suits_host(self.layout, eager.LARGEST_ON_HOST) else None

@@ -16,7 +16,7 @@ from .._jax.sharding import on_one_device, vary, varying_axes
 from .._linalg import Array, repeat_while, vec
 from .._problem.objective import Objective
 
-_CPU_LANES = 64  # fill the vector units, and leave few lanes idle beside the last problems
+CPU_LANES = 64  # fill the vector units, and leave few lanes idle beside the last problems
 _FEWEST_CPU_LANES = 16
 _CPU_BYTES = 2**22  # for all lanes: about a core's share of the cache
 _MOST_LANES, _ACCELERATOR_BYTES = 2**16, 2**28
@@ -34,7 +34,13 @@ class Lanes(NamedTuple):
 
     @classmethod
     def choose(
-        cls, objective: Objective, state_bytes: int, rows: int, on_cpu: bool, asked: int | None = None
+        cls,
+        objective: Objective,
+        state_bytes: int,
+        rows: int,
+        on_cpu: bool,
+        asked: int | None = None,
+        most_on_cpu: int = CPU_LANES,
     ) -> "Lanes":
         """Return the lanes that suit the platform, for problems whose own arrays take so many bytes."""
         largest, size = largest_array(objective.equations), objective.layout.size
@@ -43,7 +49,7 @@ class Lanes(NamedTuple):
         if asked or not on_cpu:
             number = asked or max(1, min(_MOST_LANES, _ACCELERATOR_BYTES // (state_bytes + 2 * largest)))
             return cls(min(number, rows), are_last)
-        number = min(_CPU_LANES, _CPU_BYTES // (state_bytes + 2 * largest))
+        number = min(most_on_cpu, _CPU_BYTES // (state_bytes + 2 * largest))
         # Lanes also turn products with a shared matrix into one, and share the cost of launching kernels.
         has_products = any(each.primitive.name == "dot_general" for each in nested(objective.equations))
         if not has_products and objective.traced is not None and kernels.holds(objective.traced):

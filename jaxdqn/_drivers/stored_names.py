@@ -33,7 +33,7 @@ from . import interior_state, run
 NAMES: dict[type, str] = {
     # Format 1 has no pause, schedule or units. Only bounds add a clearance, and constraints a penalty.
     run.State: "point best method aim_next reference rounding stall pause schedule units clearance penalty",
-    augmented_lagrangian.Penalty: "multipliers weights stiffness scale anchor gap ceiling idle",
+    augmented_lagrangian.Penalty: "multipliers weights stiffness scale anchor gap ceiling idle refusals",
     interior_state.ConstrainedState: (
         "point values jacobian method answer pause first_value mark escapes failures restarts last_resort"
     ),

@@ -21,6 +21,7 @@ from .._problem.problem import Plan, ProblemData
 from .._problem.regions import BoxRegion
 from .._problem.tracing import Outputs
 from . import checkpoint, watch
+from .lanes import CPU_LANES
 from .loops import Loops
 from .result import RESULT_METHODS, Result
 from .run import Run
@@ -43,6 +44,7 @@ class Task:
     queue: Any = None  # the class of a batch's queue, if it is not `Queue`
     eager_programs: Any = None  # the same for `eager.Programs`
     begins_by_evaluating = False  # even with no state to go on from
+    most_cpu_lanes = CPU_LANES
     checks_on_host = True  # in an eager call, if the problem is small
 
     def __init__(self, plan: Plan, example: ProblemData) -> None:

@@ -9,6 +9,7 @@ worth in f. Where it falls slowly, ρ grows.
 
 A feasible point has f ≥ φ. So one at which f equals a minimum of φ, to rounding, is a constrained minimum.
 That is the test: the usual check confirms the minimum of φ, and a projection finds the feasible point.
+There the Lagrangian itself must be stationary too.
 
 Each penalty is a *stiffness* over the squared norm of its row of J·D, where D scales f's curvature to about
 1. So it does not depend on the units of f or of its constraint. Random probes estimate these norms.
@@ -23,7 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._linalg import Array, Box, Vector, repeat, vec, xp
+from .._linalg import Array, Box, Vector, repeat, select, vec, xp
 from .._linalg.krylov import conjugate_gradients, probed_row_norms
 from .._problem.constrained_model import violations
 from .._problem.constraint_functions import ConstraintFunctions
@@ -34,6 +35,7 @@ from .._problem.tracing import Outputs
 
 FIRST_STIFFNESS = 10
 _MOST_PROJECTIONS, _MOST_PRODUCTS = 8, 500
+_ACCURACY = 1e-4  # of each solve with J·D²·Jᵀ
 
 
 class Penalty(NamedTuple):
@@ -47,6 +49,7 @@ class Penalty(NamedTuple):
     gap: Array  # at the end of the last one
     ceiling: Array  # a gap beyond this shows that φ has no lower limit
     idle: Array  # minimisations in a row that have not lessened the gap
+    refusals: Array  # of minima of φ at which the Lagrangian was not stationary
 
 
 @dataclass(frozen=True)
@@ -138,7 +141,15 @@ class AugmentedLagrangian:
         scale, weights, level = self.scales(x)
         stiffness = jnp.full_like(level, FIRST_STIFFNESS)
         penalty = Penalty(
-            0 * weights, stiffness * weights, stiffness, scale, x, level + np.inf, level, jnp.int32(0)
+            0 * weights,
+            stiffness * weights,
+            stiffness,
+            scale,
+            x,
+            level + np.inf,
+            level,
+            jnp.int32(0),
+            jnp.int32(0),
         )
         gap = self.gap(penalty, self.constraints.values(self.data[1], x))
         return penalty._replace(ceiling=1e4 * (level + xp.finite_part(gap)))
@@ -164,56 +175,76 @@ class AugmentedLagrangian:
         size = vec.norm(lax.sqrt(penalty.weights * penalty.stiffness) * misfit)
         return self.steepness(point, penalty, slopes) < self.eps**0.4 * size
 
+    def _metric(self, x: Vector, penalty: Penalty) -> Vector:
+        """Return D² for the variables that are off their bounds, and 0 for the others."""
+        return xp.restrict(penalty.scale**2, None if self.box is None else ~self.box.touches(x))
+
+    def _weights_for(self, x: Vector, penalty: Penalty, rows: Array, change: Array, wanted: Array) -> Array:
+        """Return the u for which the step D²Jᵀu changes these rows of c by so much."""
+        push, metric = self.constraints.push(self.data[1], x), self._metric(x, penalty)
+        roots = xp.restrict(lax.sqrt(penalty.weights), rows)
+        unit = vec.max_abs(roots * change)
+        side = roots * change * vec.reciprocal(unit)
+        goal, limit = _ACCURACY**2 * vec.dot(side, side), min(_MOST_PRODUCTS, 2 * side.size)
+
+        def product(weights: Array) -> Array:
+            return roots * push(
+                xp.finite_part(metric * self.constraints.pull(self.data[1], x, roots * weights))
+            )
+
+        found = conjugate_gradients(
+            product, side, wanted & (unit > 0), limit, lambda at: at.misfit <= goal, self.eps
+        )
+        return unit * roots * found.solution
+
     def projected(self, point: Point, penalty: Penalty, wanted: Array) -> tuple[Vector, Array, Array]:
         """Move x onto its active constraints by Gauss-Newton steps.
 
         Return x, whether it is then feasible to rounding, and the evaluations spent.
         """
-        values, roots = point.extra.aux[1], lax.sqrt(penalty.weights)
+        values = point.extra.aux[1]
         forces, rounding = self.forces(penalty, values), self.rounding(point.x, values, penalty)
 
         def misfit_of(values: Array) -> Array:
             sides = jnp.where(forces > 0, self.limits.lower, self.limits.upper)
             return values - jnp.where(forces != 0, sides, self.limits.project(values))
 
+        def excess_of(values: Array) -> Array:
+            return vec.max_abs(misfit_of(values) / (rounding + np.finfo(values.dtype).tiny))
+
         def one_step(old: Any) -> Any:
-            _, steps, x, values, _ = old
-            misfit, push = misfit_of(values), self.constraints.push(self.data[1], x)
-            rows = xp.restrict(roots, (misfit != 0) | (forces != 0) | self.limits.fixed)
-            metric = xp.restrict(penalty.scale**2, None if self.box is None else ~self.box.touches(x))
-
-            def step_for(weights: Array) -> Vector:
-                return xp.finite_part(metric * self.constraints.pull(self.data[1], x, rows * weights))
-
-            unit = vec.max_abs(rows * misfit)
-            side = -rows * misfit * vec.reciprocal(unit)
-            goal, limit = 1e-6 * vec.dot(side, side), min(_MOST_PRODUCTS, 2 * side.size)
-            found = conjugate_gradients(
-                lambda weights: rows * push(step_for(weights)),
-                side,
-                unit > 0,
-                limit,
-                lambda at: at.misfit <= goal,
-                self.eps,
+            running, steps, x, values = old
+            misfit = misfit_of(values)
+            weights = self._weights_for(
+                x, penalty, (misfit != 0) | (forces != 0) | self.limits.fixed, -misfit, running
             )
-            moved = x + unit * step_for(found.solution)
+            moved = x + xp.finite_part(
+                self._metric(x, penalty) * self.constraints.pull(self.data[1], x, weights)
+            )
             moved = moved if self.box is None else self.box.project(moved)
             new_values = self.constraints.values(self.data[1], moved)
-            before, after = (
-                vec.max_abs(misfit_of(each) / (rounding + np.finfo(each.dtype).tiny))
-                for each in (values, new_values)
-            )
-            is_better = after < before
-            x, values = (xp.where(is_better, *pair) for pair in ((moved, x), (new_values, values)))
-            return (
-                is_better & (after > 1) & (steps + 1 < _MOST_PROJECTIONS),
-                steps + 1,
-                x,
-                values,
-                jnp.minimum(before, after),
-            )
+            is_better = excess_of(new_values) < excess_of(values)
+            running = is_better & (excess_of(new_values) > 1) & (steps + 1 < _MOST_PROJECTIONS)
+            return running, steps + 1, *select(is_better, (moved, new_values), (x, values))
 
-        _, steps, x, _, excess = repeat(
-            one_step, (wanted, np.int32(0), point.x, values, point.value + np.inf)
+        _, steps, x, values = repeat(one_step, (wanted, np.int32(0), point.x, values))
+        return x, wanted & (excess_of(values) <= 4 * MARGIN), steps
+
+    def best_multipliers(self, x: Vector, penalty: Penalty, wanted: Array) -> tuple[Array, Array]:
+        """Return the λ that best cancel ∇f at a feasible x, and the fall that a step down ∇L still promises.
+
+        Large penalties can hide that fall from a check of φ, and they make z noisy.
+        """
+        grad, known = self.objective.as_call(self.data[0], x)[1], penalty.multipliers
+
+        def slopes(multipliers: Array) -> Vector:
+            return grad - self.constraints.pull(self.data[1], x, multipliers)
+
+        change = self.constraints.push(self.data[1], x)(
+            xp.finite_part(self._metric(x, penalty) * slopes(known))
         )
-        return x, excess <= 4 * MARGIN, steps
+        best = known + self._weights_for(x, penalty, (known != 0) | self.limits.fixed, change, wanted)
+        best = xp.restrict(best, self.limits.fixed | (best * known > 0))
+        step = -xp.finite_part(slopes(best)) * penalty.scale**2
+        step = step if self.box is None else self.box.steps_from(x).project(step)
+        return best, -0.5 * vec.dot(xp.finite_part(slopes(best)), step)
