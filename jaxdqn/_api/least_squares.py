@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import jax
@@ -63,7 +63,8 @@ class LeastSquaresResult:
 
     @classmethod
     def _of(cls, result: Result) -> "LeastSquaresResult":
-        shared = {name: value for name, value in vars(result).items() if name not in ("jac", "_method")}
+        own = {field.name for field in fields(cls)}
+        shared = {name: value for name, value in vars(result).items() if name in own}
         residuals, aux = result.aux
         return cls(**{**shared, "cost": result.fun, "fun": residuals, "grad": result.jac, "aux": aux})
 

@@ -42,7 +42,8 @@ def with_kkt_derivatives(
     constraints: ConstraintFunctions, problem: ProblemData, result: Result, diagonal: Vector
 ) -> Solution:
     """Return the solution, differentiable by the problem's data, its bounds and its limits."""
-    data = holding_active(constraints.objective, problem, result)
+    objective = constraints.objective
+    data = holding_active(objective, objective.data(problem), objective.box(problem)[0], result)
     own = constraints.both_data(problem, data[2:])[1]
     limits, multipliers = constraints.limits(problem)[0], result.multipliers
     active = (multipliers != 0) | limits.fixed

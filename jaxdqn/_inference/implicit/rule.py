@@ -31,9 +31,8 @@ class _Outcome(NamedTuple):
     box: Box | None  # which differences must not leave
 
 
-def holding_active(objective: Objective, problem: ProblemData, result: Result) -> Data:
+def holding_active(objective: Objective, data: Data, box: Box | None, result: Result) -> Data:
     """Return the data with each active variable frozen at its bound, so that it moves with that."""
-    data, box = objective.data(problem), objective.box(problem)[0]
     if box is None:
         return data
     # It keeps just inside a singular bound, where 0·∞ would spoil every derivative.
@@ -46,7 +45,8 @@ def with_derivatives(
     objective: Objective, problem: ProblemData, result: Result, inverse_diagonal: Vector
 ) -> tuple[Vector, Outputs]:
     """Return the free entries of x and the objective's outputs, differentiable by the problem's data."""
-    data, box = holding_active(objective, problem, result), objective.box(problem)[0]
+    data, box = objective.data(problem), objective.box(problem)[0]
+    data = holding_active(objective, data, box, result)
     outcome = _Outcome(result.status, inverse_diagonal, objective.start(problem), constant(box))
     x = result.x if box is None else data.restrict(result.x)
     return _attach(objective, x, Outputs(result.fun, result.aux), data, outcome)
