@@ -292,3 +292,12 @@ def test_a_large_sharded_fit_exchanges_only_scalars(mesh):
     (x, success), exchanged = compile_and_run(solve, target)
     assert success and exchanged < 100
     close(x, np.cbrt(target), 1e-12)
+
+
+def test_a_sharded_batch_with_constraints():
+    mesh = jax.make_mesh((4,), ("problems",), axis_types=(jax.sharding.AxisType.Auto,))
+    squares = jax.device_put(np.arange(1.0, 9), jax.NamedSharding(mesh, jax.P("problems")))
+    circle = jaxdqn.Constraint(lambda x: x @ x, equals=squares)
+    res = jaxdqn.minimize_batch(jnp.sum, np.array([1.0, 0]), in_axes=None, constraints=circle)
+    assert res.isolated.all() and len(res.x.sharding.device_set) == 4
+    np.testing.assert_allclose(res.fun, -np.sqrt(2 * np.arange(1, 9)), rtol=1e-6)

@@ -253,6 +253,14 @@ def test_saddles_degeneracy_and_units(name, float32):
         assert max(map(abs, res.multipliers)) < 0.7
 
 
+def test_the_barrier_does_not_push_an_unused_variable_away():
+    rows = Constraint(lambda x: x[0] * x[1], lower=2)
+    res = minimize(
+        lambda x: jnp.exp(x[0]) + x[1] ** 2, np.array([9.0, 5, 3]), bounds=(0, None), constraints=rows
+    )
+    assert res.success and not res.isolated and res.x[2] < 10
+
+
 def test_many_more_constraints_than_variables(dtype):
     angles = np.linspace(0, 2 * np.pi, 2000, endpoint=False)
     polygon = Constraint(lambda x, _: x[0] * np.cos(angles) + x[1] * np.sin(angles), lower=-1)

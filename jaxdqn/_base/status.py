@@ -73,8 +73,8 @@ _MESSAGES = {
         "bracket must be finite and increasing, with a minimum inside it. Widen it, or pass x0 alone."
     ),
     Status.INVALID_BOUNDS: (
-        "bounds leave no room for x: a lower bound, or a constraint's lower limit, is above its upper one, "
-        "or one is NaN."
+        "bounds leave no room for x: a lower bound is above its upper one, or one is NaN. With constraints, "
+        "check their limits for the same."
     ),
     Status.INFEASIBLE: (
         "No feasible point was found: x is where the violation is locally least, and there {constraint} "

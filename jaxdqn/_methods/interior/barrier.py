@@ -12,7 +12,8 @@ from ..._problem.lengths import MARGIN
 # Before the first iteration, the next trial is x₀, a probe beside it for the lengths, or a later start.
 NEW, PROBING, RESTARTING = -3, -2, -1
 _LEAST_FRACTION = 0.99  # of the way to a side that a step may go
-_DRIFT = 0.01  # times μ/u. Without this pull towards a lone side, a flat variable would be pushed for ever
+# Times μ/u, a pull towards a lone side. It holds a flat variable at 2u from there, too near for u to grow.
+_DRIFT = 0.5
 _LEAST_SHRINKING = 0.25  # of a gap, for its side to count as active
 
 
