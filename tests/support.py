@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 ROOT = Path(__file__).parent.parent
 STORED = ROOT / "tests/stored"
@@ -90,3 +91,18 @@ def run_python(*arguments, cwd=ROOT, **settings):
     done = subprocess.run(command, cwd=cwd, env=environment(**settings), capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-4000:] + done.stderr[-4000:]
     return done.stdout
+
+
+def import_nnx():
+    """Return Flax's NNX, or skip the test if no program could import it on this release of JAX.
+
+    NNX imports private names of JAX, so a new JAX can break it until Flax follows. Any other failure to
+    import is an error, and the older JAX of Python 3.11 runs these tests in the meantime.
+    """
+    try:
+        from flax import nnx
+    except ImportError as error:
+        if not (error.name or "").startswith("jax._src"):
+            raise
+        pytest.skip(f"Flax's NNX does not import on jax {jax.__version__}: {error}")
+    return nnx

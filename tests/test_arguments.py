@@ -10,8 +10,7 @@ import optax
 import pandas as pd
 import pytest
 import scipy.sparse
-from flax import nnx
-from support import bowl, close
+from support import bowl, close, import_nnx
 
 import jaxdqn
 from jaxdqn import minimize, minimize_batch, minimize_scalar, multistart, transforms
@@ -191,8 +190,8 @@ def test_an_objective_may_name_a_vmap_axis():
     close(jax.vmap(solve, axis_name="row")(jnp.ones(3)), [0, 1, 2], 1e-5)
 
 
-def test_only_a_models_parameters_move():
-    inputs = jnp.linspace(1, 2, 6)[:, None]
+def test_only_an_nnx_models_parameters_move():
+    nnx, inputs = import_nnx(), jnp.linspace(1, 2, 6)[:, None]
     model = nnx.BatchNorm(1, use_running_average=True, rngs=nnx.Rngs(0))
 
     def misfit(model):
@@ -206,6 +205,8 @@ def test_only_a_models_parameters_move():
         assert (fitted.mean[...], fitted.var[...]) == (0, 1)
         close([fitted.scale[...], fitted.bias[...]], [[3], [1]], 1e-3)
 
+
+def test_the_state_of_a_linen_or_an_equinox_model_stays_fixed():
     def total(tree):
         return optax.tree.norm(tree, squared=True)
 

@@ -11,7 +11,7 @@ import pytest
 import scipy.optimize
 import statsmodels.api as sm
 from sklearn.datasets import load_breast_cancer, load_diabetes
-from support import ROOT, run_python
+from support import ROOT, import_nnx, run_python
 
 import jaxdqn
 
@@ -52,6 +52,8 @@ EXAMPLES = {
 @pytest.mark.parametrize("name", sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"demo"}))
 def test_example(name, tmp_path, monkeypatch, capsys):
     label, is_right = EXAMPLES[name]
+    if name.startswith("nnx"):
+        import_nnx()
     monkeypatch.chdir(tmp_path)
     jax.config.update("jax_enable_x64", False)  # `enable_x64` would override the example's own setting
     try:

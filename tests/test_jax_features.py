@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from jax import lax
-from support import close, compilations, train
+from support import close, compilations, import_nnx, train
 
 from jaxdqn import minimize, minimize_batch, minimize_scalar, multistart, transforms, uncertainty
 
@@ -92,6 +91,7 @@ def test_a_mutable_array_that_the_objective_makes():
 
 @pytest.mark.slow
 def test_a_flax_layer_that_holds_mutable_arrays():
+    nnx = import_nnx()
     layer = nnx.Linear(2, 2, rngs=nnx.Rngs(0))
     layer.kernel = nnx.Param(2 * jnp.eye(2), ref=True)
     assert isinstance(layer.kernel.get_raw_value(), jax.Ref)
