@@ -4,7 +4,6 @@ Solved means ‖P(x − g) − x‖∞ ≤ max(1e-6, 1e-12 of its first value), 
 evaluations. An interrupted run goes on where it stopped.
 """
 
-import argparse
 from collections.abc import Iterator
 from typing import Any
 
@@ -84,16 +83,5 @@ def summarise(found: records.Records) -> None:
         records.summarise(found, [BASELINE, JAXOPT])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--solvers", nargs="*", choices=SOLVERS, default=SOLVERS, help="none: only report")
-    solvers = parser.parse_args().solvers
-    report.start()
-    path = records.path_for("bounded")
-    if solvers:
-        records.run_missing(path, load_problems(), lambda _: solvers, measure)
-    summarise(records.read(path, SOLVERS))
-
-
 if __name__ == "__main__":
-    main()
+    summarise(records.gathered(__doc__, "bounded", SOLVERS, load_problems, measure))

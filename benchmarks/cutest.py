@@ -4,7 +4,6 @@ Solved means ‖g‖∞ ≤ max(1e-6, 1e-12‖g₀‖∞), recomputed at the ans
 measurement is appended to a file in benchmarks/results, so an interrupted run goes on where it stopped.
 """
 
-import argparse
 import contextlib
 import functools
 from collections.abc import Iterator
@@ -20,10 +19,8 @@ from .records import (
     DEFAULT_TEST,
     OURS,
     Records,
+    gathered,
     of_run,
-    path_for,
-    read,
-    run_missing,
     solved,
     summarise,
     summarise_default_test,
@@ -60,7 +57,8 @@ def measure(problem: Any, solvers: list[str]) -> Iterator[dict[str, Any]]:
     both = jax.jit(jax.value_and_grad(fun))
     objective_compile = report.timed(both, x0, jit=False, seconds=1e-9).seconds
     gtol = max(1e-6, 1e-12 * float(abs(both(x0)[1]).max()))
-    for solver in solvers:
+    dense = ("Optimistix BFGS", "SciPy BFGS") if x0.size > peers.LARGEST_DENSE else ()
+    for solver in (each for each in solvers if each not in dense):
         if solver == DEFAULT_TEST:
             yield {"solver": solver, **with_default_test(fun, x0)}
             continue
@@ -104,19 +102,7 @@ def draw_profiles(records: Records, names: list[str]) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--solvers", nargs="*", choices=SOLVERS, default=SOLVERS, help="none: only report")
-    solvers = parser.parse_args().solvers
-    report.start()
-
-    def solvers_for(problem: Any) -> list[str]:
-        dense = ("Optimistix BFGS", "SciPy BFGS") if problem.y0.size > peers.LARGEST_DENSE else ()
-        return [solver for solver in solvers if solver not in dense]
-
-    path = path_for("cutest")
-    if solvers:
-        run_missing(path, load_problems(), solvers_for, measure)
-    records = read(path, SOLVERS)
+    records = gathered(__doc__, "cutest", SOLVERS, load_problems, measure)
     summarise_default_test(records.pop(DEFAULT_TEST))
     if records[OURS]:
         summarise(records, PEERS, [OURS, NO_ATTRIBUTES])

@@ -5,7 +5,6 @@ below 1e-16 of the cost at the start, in at most 3000 evaluations. jaxdqn has no
 Jacobian, and its tolerances are tight enough for that test. The run resumes if it is interrupted.
 """
 
-import argparse
 from collections.abc import Iterator
 from typing import Any
 
@@ -106,13 +105,5 @@ def summarise(found: records.Records) -> None:
     )
 
 
-def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
-    report.start()
-    path = records.path_for("equations")
-    records.run_missing(path, load_problems(), lambda _: SOLVERS, measure)
-    summarise(records.read(path, SOLVERS))
-
-
 if __name__ == "__main__":
-    main()
+    summarise(records.gathered(__doc__, "equations", SOLVERS, load_problems, measure))

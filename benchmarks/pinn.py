@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 from threadpoolctl import threadpool_limits
 
 from . import equations, peers, report
-from .records import OURS, Record, Records, path_for, read, run_missing
+from .records import OURS, Record, Records, read, run_missing
 
 BUDGET, SEEDS, TYPES = 2000, 3, ("float64", "float32")
 MEMORY = 50  # as is usual for such networks. It serves the peers better than their default of 10
@@ -111,10 +111,9 @@ def main() -> None:
     report.start()
     threadpool_limits(1, "blas")  # SciPy's idle threads would spin on the cores that its objective needs
     cases = itertools.product(TYPES, equations.EQUATIONS, range(SEEDS))
-    path = path_for("pinn")
-    run_missing(path, {" ".join(map(str, case)): case for case in cases}, lambda _: list(SOLVERS), measure)
+    run_missing("pinn", {" ".join(map(str, case)): case for case in cases}, list(SOLVERS), measure)
     for dtype in TYPES:
-        summarise(read(path, list(SOLVERS)), dtype)
+        summarise(read("pinn", list(SOLVERS)), dtype)
 
 
 if __name__ == "__main__":

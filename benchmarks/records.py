@@ -1,7 +1,9 @@
 """Measurements over a set of problems: kept in a file so that a run can resume, and summarised in tables."""
 
+import argparse
 import json
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ OURS, BASELINE, DEFAULT_TEST = "jaxdqn", "SciPy L-BFGS-B", "jaxdqn, default test
 
 Record = dict[str, Any]
 Records = dict[str, dict[str, Record]]  # by solver, then by problem
+Measure = Callable[[Any, list[str]], Iterator[Record]]  # solves one problem with each of some solvers
 
 
 def of_run(solver: str, run: report.Timed, stationary: Any, value: Any) -> Record:
@@ -52,8 +55,9 @@ def path_for(name: str) -> Path:
     return report.RESULTS / f"{name}-{jax.default_backend()}-jax{jax.__version__}.jsonl"
 
 
-def read(path: Path, solvers: list[str]) -> Records:
+def read(name: str, solvers: list[str]) -> Records:
     records: Records = {solver: {} for solver in solvers}
+    path = path_for(name)
     for line in path.read_text().splitlines() if path.exists() else []:
         try:
             record = json.loads(line)
@@ -64,19 +68,40 @@ def read(path: Path, solvers: list[str]) -> Records:
 
 
 def run_missing(
-    path: Path,
-    problems: dict[str, Any],
-    solvers_for: Callable[[Any], list[str]],
-    measure: Callable[[Any, list[str]], Iterator[Record]],
+    name: str, problems: dict[str, Any], solvers: list[str], measure: Measure, workers: int = 1
 ) -> None:
+    """Add to the file of this name whatever it lacks of these solvers on these problems."""
+    path = path_for(name)
     path.parent.mkdir(exist_ok=True)
-    done = read(path, [])
-    for name, problem in problems.items():
-        if missing := [solver for solver in solvers_for(problem) if name not in done.get(solver, ())]:
-            for record in measure(problem, missing):
+    done = read(name, solvers)
+
+    def complete(problem: str) -> None:
+        if missing := [solver for solver in solvers if problem not in done[solver]]:
+            for record in measure(problems[problem], missing):
                 with path.open("a") as file:
-                    file.write("\n" + json.dumps({**record, "problem": name}))
+                    file.write("\n" + json.dumps({**record, "problem": problem}))
             jax.clear_caches()
+
+    with ThreadPoolExecutor(workers) as pool:
+        list((map if workers == 1 else pool.map)(complete, problems))
+
+
+def gathered(
+    description: str,
+    name: str,
+    solvers: list[str],
+    load_problems: Callable[[], dict[str, Any]],
+    measure: Measure,
+    workers: int = 1,
+) -> Records:
+    """Measure what the file lacks for the solvers that `--solvers` names, and return all its records."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--solvers", nargs="*", choices=solvers, default=solvers, help="none: only report")
+    chosen = parser.parse_args().solvers
+    report.start()
+    if chosen:
+        run_missing(name, load_problems(), chosen, measure, workers)
+    return read(name, solvers)
 
 
 def solved(records: Records, solver: str, name: str) -> bool:
