@@ -133,8 +133,8 @@ class Programs:
             return Executable(jitted, types[:inputs], brief)
 
         # A run that the host reads cannot be donated, and is small in any case.
-        iterate = functools.partial(_iterate, until_pause=uses_host, one_by_one=one_by_one)
-        self.iterate = program(iterate, 3, () if uses_host else 1).compile_in_background()
+        go_on = functools.partial(iterate, until_pause=uses_host, one_by_one=one_by_one)
+        self.iterate = program(go_on, 3, () if uses_host else 1).compile_in_background()
         self.present, self.report = program(present), program(report)
         has_short_check = uses_host and objective.twice_differentiable and not self.is_long
         self.short_check = program(_short_check) if has_short_check else None
@@ -174,7 +174,7 @@ class Programs:
                 return
 
 
-def _iterate(task: Task, *inputs: Any, until_pause: bool, one_by_one: bool) -> Any:
+def iterate(task: Task, *inputs: Any, until_pause: bool, one_by_one: bool) -> Any:
     """Go on from a run, for at most so many evaluations and so many iterations."""
 
     def go_on(inputs: tuple[ProblemData, Run, Array]) -> Run:

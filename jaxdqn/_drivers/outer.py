@@ -25,8 +25,7 @@ _SMALL = 100  # times the step of a difference
 _CLEAR_FALL = 0.1  # of |f|
 
 
-def _budget(solver: Solver, run: Run) -> Any:
-    """Return the evaluations that are left."""
+def evaluations_left(solver: Solver, run: Run) -> Any:
     return xp.minimum(solver.limits.maxfev - run.nfev, 2**30).astype(np.int32)
 
 
@@ -37,7 +36,7 @@ def with_units(solver: Solver, evaluator: Evaluator, run: Run) -> Run:
     schedule = state.schedule._replace(lowest=state.point.value)
     if state.units is not None and vec.size(state.units) <= units.MOST_MEASURED:
         evaluator = dataclasses.replace(evaluator, box=solver.region_at(state).reachable)
-        measured, nfev = units.measure(evaluator, state.point, run.started, _budget(solver, run))
+        measured, nfev = units.measure(evaluator, state.point, run.started, evaluations_left(solver, run))
         state = state._replace(units=measured)
     state = state._replace(pause=np.int32(Pause.NONE), schedule=schedule)
     return select(run.started, run._replace(state=state, nfev=run.nfev + nfev), run)
@@ -78,7 +77,7 @@ def request_for(solver: Solver, run: Run) -> CheckRequest:
         units=solver.units_at(state),
         first_value=state.rounding.first,
         seen_noise=state.rounding.measured,
-        budget=_budget(solver, run),
+        budget=evaluations_left(solver, run),
         scale=solver.scale_at(state),
     )
 

@@ -28,7 +28,7 @@ class State(NamedTuple):
     schedule: Schedule | None  # for the default test only
     units: Vector | None  # the method works on x/units
     clearance: Vector = None  # with bounds only: see `singular.py`
-    penalty: Any = None  # with constraints only: see `augmented_lagrangian.py`
+    penalty: Any = None  # with constraints only: see `_methods/augmented/`
 
     @property
     def answer(self) -> Point:

@@ -7,7 +7,6 @@ change: adding or removing one makes a new format, which needs a migration in `c
 from .._check import schedule
 from .._methods import (
     aitken,
-    augmented_lagrangian,
     descent,
     levenberg_marquardt,
     rounding,
@@ -15,6 +14,7 @@ from .._methods import (
     subspace,
     trust_region,
 )
+from .._methods.augmented import lagrangian
 from .._methods.curvature import (
     dense,
     limited_memory,
@@ -33,7 +33,9 @@ from . import interior_state, run
 NAMES: dict[type, str] = {
     # Format 1 has no pause, schedule or units. Only bounds add a clearance, and constraints a penalty.
     run.State: "point best method aim_next reference rounding stall pause schedule units clearance penalty",
-    augmented_lagrangian.Penalty: "multipliers weights stiffness scale anchor gap ceiling idle refusals",
+    lagrangian.Penalty: (
+        "multipliers weights gains stiffness scale anchor gap ceiling idle refusals newton_due"
+    ),
     interior_state.ConstrainedState: (
         "point values jacobian method answer pause first_value mark escapes failures restarts last_resort"
     ),

@@ -23,6 +23,7 @@ Product = Callable[[Vector], Vector]
 
 _PROBES = 3  # for each estimate of the rows' norms
 _ROUNDS = 6
+_NORM_PROBES = 20  # for an estimate that no later round improves
 _BALANCED = 4.0  # rows whose norms are within this factor of 1 need no further round
 MOST_PROBES = _PROBES * _ROUNDS
 
@@ -37,11 +38,11 @@ def probed_row_norms(product: Product, scale: Vector, like: Vector) -> Vector:
 
     def add_probe(old: Any) -> Any:
         _, seed, norms = old
-        image = xp.finite_part(product(scale * vec.pseudo_random(scale, seed)))
-        return seed + 1 < 2 * _PROBES, seed + 1, xp.hypot(norms, image)
+        image = xp.finite_part(product(scale * xp.sign(vec.pseudo_random(scale, seed))))
+        return seed + 1 < _NORM_PROBES, seed + 1, xp.hypot(norms, image)
 
     start = xp.full_like(vec.total(like), 0) == 0, np.int32(0), xp.full_like(like, 0)
-    return repeat(add_probe, start)[2] * (2 * _PROBES * vec.PSEUDO_RANDOM_VARIANCE) ** -0.5
+    return repeat(add_probe, start)[2] * _NORM_PROBES**-0.5
 
 
 class Equilibration(NamedTuple):
