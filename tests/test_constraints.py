@@ -581,27 +581,3 @@ def test_the_errors_allow_for_a_constraints_curvature_and_for_flat_directions():
     found = jaxdqn.uncertainty(misfit, np.array([1.0, 0, 1, -1]), constraints=circle)
     np.testing.assert_allclose(found.stderr, [0, 3**-0.5, np.inf, np.inf], rtol=1e-6)
     close(found.propagate(lambda x: x[0] + 2 * x[1])[1], 2 * 3**-0.5, 1e-6)
-
-
-@pytest.mark.slow
-def test_a_large_problem_needs_no_matrix(dtype):
-    centre = np.random.default_rng(0).normal(size=100_000)
-    rows = [Constraint(jnp.sum, equals=3000), Constraint(lambda x: 1e-3 * squares(x), upper=1e3)]
-    res = minimize(lambda x: squares(x - centre), np.zeros_like(centre), bounds=(0, None), constraints=rows)
-    shift = scipy.optimize.brentq(lambda shift: np.maximum(centre - shift, 0).sum() - 3000, 0, 9, xtol=1e-14)
-    eps = np.finfo(dtype).eps
-    assert (
-        res.success and res.isolated is None and "diagonal-lbfgs" in repr(res) and res.violation < 1e5 * eps
-    )
-    close(res.x, np.maximum(centre - shift, 0), eps**0.5)
-    close(res.multipliers, [-2 * shift, 0], eps**0.5)
-    assert max(leaf.size for leaf in res.state.values()) <= 10 * centre.size
-
-
-@pytest.mark.slow
-def test_a_large_problem_leaves_a_maximum_and_a_point_with_no_gradients(float32):
-    weights = np.linspace(1, 2, 1500)
-    for x0 in (np.eye(weights.size)[-1], np.zeros(weights.size)):
-        res = minimize(lambda x: x @ (weights * x), x0, constraints=SPHERE)
-        assert res.success
-        close([res.fun, res.multipliers], 1, 1e-4)

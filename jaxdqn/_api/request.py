@@ -1,6 +1,5 @@
 """Check a front end's arguments, and sort them into what is compiled in and what is traced."""
 
-import dataclasses
 import math
 import numbers
 from collections.abc import Callable
@@ -11,24 +10,20 @@ import numpy as np
 
 from .._base.validation import check_callable, check_flag, is_traced
 from .._jax import modes
-from .._jax.constants import Constants
 from .._jax.fingerprint import differentiations
-from .._linalg import xp
-from .._methods import choice as method_choice
-from .._methods.constrained_choice import choice_with_constraints
-from .._methods.options import Broyden, Options, check_takes_bounds
 from .._problem import given_state
 from .._problem.arguments import as_arguments, first_accepted
 from .._problem.batch_axes import Batch, find_batch, with_limits, with_mapped_inputs_as_arrays
-from .._problem.bounds import check_shapes, check_values, checked_box, read_bounds
-from .._problem.constraints import ConstraintLayout, Constraints, WeightedSum
+from .._problem.bounds import check_values, read_bounds
+from .._problem.joined_constraints import Constraints
 from .._problem.layout import Layout, may_be_sharded
 from .._problem.limits import Limits
-from .._problem.problem import ConstraintData, ConstraintPlan, Plan, ProblemData
+from .._problem.problem import ConstraintData, Plan, ProblemData
 from .._problem.residuals import BY_REVERSE_MODE, WITH_DIFFERENCES
-from .._problem.start import check_flag_shapes, read_start
+from .._problem.start import read_start
 from .._problem.static_tree import StaticTree
-from .._problem.tracing import Function, trace, types_of
+from .._problem.tracing import Function, Source
+from .planning import Planned, Planner
 
 _LONGEST_HISTORY = 10**7
 _UNBATCHED: Any = object()
@@ -80,66 +75,23 @@ def prepare(
     length = _history_length(limits) if history else 0
     shows_nan = not (length and modes.is_on("jax_debug_nans"))
 
+    def as_plan(source: Source, layout: Layout, options: Any) -> Plan:
+        return Plan(source, layout, options, float(norm), length, shows_nan, progress)
+
     def read(operands: list[Any], arguments: StaticTree) -> Request:
         function = function_type(fun, variables, arguments, None if jac is False else jac, has_aux)
         problem = ProblemData(leaves, masks, operands, limits, state, sides)
         batch = find_batch(variables, arguments, problem, in_axes, given is None) if batched else None
         count = 1 if batch is None or given else batch.count(problem, in_front=False)
-        limits_given = given and [each[2:4] for each in given.each]
-        differentiated = None if batch is None else differentiations((problem, limits_given))
+        differentiated = None if batch is None else differentiations((problem, given and given.given_limits))
+        planner = Planner(function, given, method, as_plan, problem, count, batched, apart, differentiated)
 
-        def trace_as(function: Function, layout: Layout, one: ProblemData, weigh: bool = False) -> Any:
-            start = _inside(one, layout) if one.bounds and modes.jit_is_disabled() else one.x0
-            others = one.mask, one.limits, one.state, one.bounds, limits_given
-            with modes.full_precision():
-                return trace(function, layout, start, one.operands, others, weigh, differentiated)
-
-        def trace_for(options: Any, one: ProblemData, weigh: bool = False) -> tuple[Plan, Constants]:
-            layout = Layout.of(one.x0, apart, options._dense)
-            source, constants = trace_as(function, layout, one, weigh)
-            return Plan(source, layout, options, float(norm), length, shows_nan, progress), constants
-
-        def with_constraints(
-            plan: Plan, one: ProblemData, joined: ConstraintLayout
-        ) -> tuple[Plan, Constants]:
-            assert given is not None
-            weighted = WeightedSum(given.values, variables, arguments)
-            one = one._replace(operands=[*one.operands, np.zeros(joined.size, plan.layout.dtype)])
-            source, constants = trace_as(weighted, plan.layout, one)
-            reusable = plan.source.reusable and source.reusable
-            plan = dataclasses.replace(plan, source=dataclasses.replace(plan.source, reusable=reusable))
-            return dataclasses.replace(plan, constraints=ConstraintPlan(source, joined)), constants
-
-        def trace_one(one: ProblemData) -> tuple[Plan, Constants, Constants | None]:
-            """Return the plan, the constants of the objective, and those of any constraints."""
+        def plan_one(one: ProblemData) -> Planned:
             if not any(math.prod(np.shape(leaf)) for leaf in one.x0):
                 raise ValueError(f"x0 must hold at least one number; got {x0!r}")
-            check_flag_shapes("mask", one.mask or (), one.x0)
-            joined = Layout.of(one.x0, False)
-            size = joined.size
-            options = method(size) if callable(method) else method_choice.without_cost(method, size, state)
-            if given is not None:
-                rows = given.layout(function, types_of(joined, one.x0, frozenset()), one.operands)
-                options = choice_with_constraints(method, size, rows.size, state)
-            if one.bounds is not None:
-                if isinstance(options, Options):
-                    check_takes_bounds(options)
-                check_shapes(one.bounds, variables, one.x0, batched)
-            is_open = method_choice.is_auto(method) and state is None and given is None
-            weigh = is_open and method_choice.may_use_broyden(joined, one.x0, count)
-            plan, constants = trace_for(options, one, weigh)
-            if given is not None:
-                plan, own = with_constraints(plan, one, rows)
-                return plan, constants, own
-            if not (
-                weigh and method_choice.broyden_pays(plan.source.work, joined, count, (problem, constants))
-            ):
-                return plan, constants, None
-            if plan.layout != joined:
-                return *trace_for(Broyden(), one), None
-            return dataclasses.replace(plan, method=Broyden()), constants, None
+            return planner(one)
 
-        plan, constants, own = trace_one(problem) if batch is None else batch.on_example(trace_one, problem)
+        plan, constants, own = plan_one(problem) if batch is None else batch.on_example(plan_one, problem)
         if sides is not None:
             in_front = problem if batch is None else batch.known_in_front(problem)
             check_values(in_front.bounds, in_front.mask, variables, plan.layout)
@@ -167,13 +119,6 @@ def _check_plain_arguments(fun: Any, jac: Any, callback: Any, norm: Any, **flags
         check_flag(name, flag)
     if not (isinstance(norm, numbers.Real | np.floating) and float(norm) >= 1):
         raise ValueError(f"norm must be a number of at least 1, such as 2 or inf; got {norm!r}")
-
-
-def _inside(problem: ProblemData, layout: Layout) -> list[Any]:
-    """Return x0 within its bounds. With jit disabled, tracing evaluates the objective there."""
-    x, mask = layout.pack(problem.x0), problem.mask and layout.pack_mask(problem.mask)
-    inside = checked_box(layout, problem.bounds)[0].project(x)
-    return layout.unpack(inside if mask is None else xp.where(mask, inside, x))
 
 
 def _history_length(limits: Limits) -> int:

@@ -13,7 +13,7 @@ from .._base.validation import check_callable
 from .._check.schedule import Pause
 from .._jax import modes
 from .._methods.options import Options, check_method, check_takes_bounds
-from .._problem.constraints import Constraints
+from .._problem.joined_constraints import Constraints
 from .._problem.limits import DEFAULT_MAXITER, Limits
 from .._scipy import constrained
 from .._scipy import options as scipy_options

@@ -15,7 +15,7 @@ from .._base.status import Status
 from .._check import along_constraints
 from .._check.krylov_hessian import LEAST_PRODUCTS
 from .._check.schedule import Pause, Schedule
-from .._linalg import Array, once, select, vec, xp
+from .._linalg import Array, first_of, once, select, vec, xp
 from .._methods.augmented import weights
 from .._methods.augmented.lagrangian import AugmentedLagrangian, Penalty, values_at
 from .._methods.augmented.newton import MOST_EVALUATIONS, MOST_PROJECTIONS, Newton
@@ -110,6 +110,9 @@ def _after_minimising(solver: Solver, newton: Newton, gtol: Any, run: Run) -> Ru
             wanted, lambda run: _after_newton(solver, newton, run, stiffness, noise, products, wanted), run
         )
 
+    # A verdict on φ ends nothing, and the next φ needs an evaluation.
+    has_none_left = checks & (outer.evaluations_left(solver, checked) < 1)
+    checked = checked._replace(status=first_of([(has_none_left, Status.MAXFEV)], checked.status))
     is_spent = (checked.status == int(Status.MAXITER)) | (checked.status == int(Status.MAXFEV))
     keeps_phi = checks & ((is_small & checked.running) | is_spent)
     return once(~keeps_phi, with_next_phi, checked)

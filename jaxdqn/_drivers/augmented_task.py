@@ -86,9 +86,7 @@ class AugmentedTask(ConstrainedTask):
 
     def solver(self, problem: ProblemData, box: Box | None) -> Solver:
         budgets = Limits(maxiter=problem.limits.maxiter, maxfev=problem.limits.maxfev)
-        return dataclasses.replace(
-            super().solver(problem._replace(limits=budgets), box), eps=self.constraints.eps
-        )
+        return super().solver(problem._replace(limits=budgets), box)
 
     def lagrangian(self, problem: ProblemData) -> AugmentedLagrangian:
         return AugmentedLagrangian(compiled_products(self.constraints, problem))

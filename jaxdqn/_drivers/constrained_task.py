@@ -18,12 +18,13 @@ class ConstrainedTask(Task):
     def __init__(self, plan: Plan, example: ProblemData) -> None:
         super().__init__(plan, example)
         self.constraints = ConstraintFunctions(plan, self.objective, example)
+        self.eps = self.constraints.eps
         self.has_effects |= self.constraints.weighted.has_effects
         self.has_short_check = False
 
     @staticmethod
     def ends_by_check(limits: Limits) -> bool:
-        """A tolerance alone cannot show that x is feasible."""
+        """Say that it always does, since a tolerance alone cannot show that x is feasible."""
         return True
 
     def work_per_trip(self, loop_trips: float = LOOP_TRIPS) -> float:

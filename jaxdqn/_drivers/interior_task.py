@@ -14,7 +14,7 @@ from .._base.status import Status
 from .._jax.background import Executable, types_on
 from .._jax.jaxprs import LOOP_TRIPS, work
 from .._jax.sharding import vary
-from .._linalg import Array, constant, first_of, xp
+from .._linalg import Array, constant, first_of
 from .._problem.constrained_model import ConstrainedEvaluator
 from .._problem.constrained_on_host import ConstrainedPrograms
 from .._problem.evaluator import Point
@@ -91,23 +91,12 @@ class InteriorTask(ConstrainedTask):
                 self.plan.method, constant(problem.state), run.state.without_outputs()
             )
             run = solver.resume(vary(saved, self.axes), run)
-        status = first_of([(~self._is_valid(problem), Status.INVALID_BOUNDS)], run.status)
-        return vary(run._replace(status=status), self.axes)
+        return self._ended_if_invalid(problem, run)
 
     def _result_with(
         self, problem: ProblemData, run: Run, point: Point, values: Array, multipliers: Array
     ) -> Result:
-        active = None
-        if (box := constant(self.objective.box(problem)[0])) is not None:
-            # A variable at a singular bound lies a rounding error inside it.
-            near = box.inset(run.state.answer.is_singular, self.constraints.eps)
-            pushed_up = (point.x >= near.upper) & ((point.x > near.lower) | (point.grad < 0))
-            sides = first_of([(pushed_up, 1), (point.x <= near.lower, -1)], xp.full_like(point.x, 0))
-            active = self.objective.data(problem).restrict(sides)
-        counts: dict[str, Any] = {"status": run.status, "nit": run.nit, "nfev": run.nfev, "nhev": run.nhev}
-        result = Result(
-            x=point.x, fun=point.extra.value, jac=point.grad, aux=point.extra.aux, active=active, **counts
-        )
+        result = self._plain_result(problem, run, point, run.state.answer.is_singular)
         return self._with_constraints(problem, result, values, multipliers)
 
     def iterate(self, problem: ProblemData, run: Run) -> Result:

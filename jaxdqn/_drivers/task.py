@@ -51,6 +51,7 @@ class Task:
         self.plan, self.layout, self.axes = plan, plan.layout, plan.source.axes
         second_order = self.needs_hessian(plan, example.limits)
         self.objective = Objective(plan.source, plan.layout, example, second_order)
+        self.eps = self.objective.eps
         self.is_watched = plan.progress or plan.listener is not None
         self.has_effects = self.is_watched or self.objective.has_effects
         self.has_short_check = self.objective.twice_differentiable and self.layout.size <= LARGEST_DENSE
@@ -68,7 +69,7 @@ class Task:
 
     def solver(self, problem: ProblemData, box: Box | None) -> Solver:
         plan = self.plan
-        solver = Solver.of(plan.method, self.layout, constant(problem.limits), self.objective.eps, box)
+        solver = Solver.of(plan.method, self.layout, constant(problem.limits), self.eps, box)
         return self._reporting(solver, solver.has_units or problem.state is not None)
 
     def _reporting(self, solver: Solver, has_units: bool) -> Solver:
@@ -96,6 +97,9 @@ class Task:
             saved = checkpoint.restore(self.plan.method, constant(problem.state), run.state.without_outputs())
             start = loops.evaluator_at(saved).evaluate(loops.solver.region_at(saved).project(x))
             run = loops.solver.resume(vary(saved, self.axes), start, vary(run, self.axes))
+        return self._ended_if_invalid(problem, run)
+
+    def _ended_if_invalid(self, problem: ProblemData, run: Run) -> Run:
         status = first_of([(~self._is_valid(problem), Status.INVALID_BOUNDS)], run.status)
         return vary(run._replace(status=status), self.axes)
 
@@ -115,11 +119,15 @@ class Task:
         return self.conclude(problem, run, keep_state)
 
     def _result_at(self, problem: ProblemData, run: Run, point: Point) -> Result:
+        return self._plain_result(problem, run, point, run.state.clearance)
+
+    def _plain_result(self, problem: ProblemData, run: Run, point: Point, clearance: Vector) -> Result:
+        """Return the fields that every solve has. The `clearance` is positive at singular bounds."""
         active = None
         if (box := self.objective.box(problem)[0]) is not None:
             # Leaves of a narrower type are rounded, as they were for the objective.
             rounded = point._replace(x=self.layout.pack(self.layout.unpack(point.x)))
-            region = BoxRegion(constant(box), self.objective.eps, run.state.clearance)
+            region = BoxRegion(constant(box), self.eps, clearance)
             active = self.objective.data(problem).restrict(region.active(rounded))
         counts: dict[str, Any] = {"status": run.status, "nit": run.nit, "nfev": run.nfev, "nhev": run.nhev}
         return Result(

@@ -119,18 +119,18 @@ def covariance_at(
     inside: Array,
     scale: Array,
     picked: tuple[int, ...] | None,
-    invert: Callable[[Candidate], Inverse] = dense_inverse.invert,
+    invert: Callable[[Candidate], Inverse] | None = None,
 ) -> tuple[Array, Array, Array, Array | None]:
     """Return the covariance, the finding, `_rounding`, and any factor of the covariance.
 
-    `inside` says whether x lay within valid bounds.
+    `inside` says whether x lay within valid bounds. A given `invert` gets the whole Hessian.
     """
     # In NumPy, since the rule for `vmap` runs after its trace has ended.
     index: Any = slice(None) if picked is None else np.array(picked, np.int32)
-    is_dense = picked is None or x.size <= LARGEST_PICKED_FROM_DENSE or invert is not dense_inverse.invert
+    is_dense = picked is None or x.size <= LARGEST_PICKED_FROM_DENSE or invert is not None
     candidate = candidate_at(evaluator, x, scale, is_dense)
     if is_dense:
-        matrix, undetermined, finding, scales, rows = invert(candidate)
+        matrix, undetermined, finding, scales, rows = (invert or dense_inverse.invert)(candidate)
         factor = scale**0.5 * xp.restrict(rows, candidate.free[None])[:, index]
         inverse = Inverse(matrix[index][:, index], undetermined[index], finding, scales[index])
     else:

@@ -70,7 +70,7 @@ def inverse_factor(matrix: Array) -> Any:
 
 
 def _triangular_inverse(lower: np.ndarray) -> Any:
-    """NumPy's inverse does eight times the work, but a small matrix does not pay for importing SciPy's."""
+    """Invert it. NumPy does eight times the work, but a small matrix does not pay for importing SciPy."""
     if len(lower) <= 2 * LARGEST_DENSE:
         return np.linalg.inv(lower)
     from scipy.linalg import lapack

@@ -15,7 +15,7 @@ import numpy as np
 from .._jax import modes
 from .._linalg import vec
 from .arguments import as_plain_arrays
-from .constraints import is_per_problem
+from .joined_constraints import is_per_problem
 from .problem import ProblemData
 from .static_tree import StaticTree
 

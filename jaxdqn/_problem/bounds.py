@@ -1,21 +1,20 @@
 """Read `bounds`, in our form or SciPy's, as one lower and one upper bound for each variable leaf."""
 
 import functools
-import numbers
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.validation import is_readable, is_traced
-from .._linalg import Box, Vector, vec, xp
-from .arguments import as_plain_arrays, private_copy
+from .._linalg import Box, Vector, xp
+from .arguments import as_plain_arrays
 from .layout import Layout
 from .named_parts import named_children, with_all_keys
-from .static_tree import StaticTree, is_array
+from .sides import as_real_array, check_order, is_number, is_plain_list, valid_box
+from .static_tree import StaticTree
 
 _FORMS = (
     "a tuple (lower, upper), a scipy.optimize.Bounds, for a vector a list of (min, max) tuples, or for a "
@@ -43,19 +42,10 @@ def read_bounds(bounds: Any, variables: StaticTree, leaves: Sequence[Any]) -> Si
     return Sides(*sides)
 
 
-def _is_number(item: Any) -> bool:
-    return item is None or isinstance(item, numbers.Real) or (is_array(item) and item.ndim == 0)
-
-
-def is_plain_list(item: Any) -> bool:
-    """Whether it is a list or tuple, perhaps nested, of numbers and None."""
-    return type(item) in (list, tuple) and bool(item) and all(_is_number(e) or is_plain_list(e) for e in item)
-
-
 def _is_pair(item: Any) -> bool:
     if isinstance(item, np.ndarray | jax.Array):
         return item.shape == (2,)
-    return type(item) in (list, tuple) and len(item) == 2 and all(map(_is_number, item))
+    return type(item) in (list, tuple) and len(item) == 2 and all(map(is_number, item))
 
 
 def _two_sides(bounds: Any, numbered: Any) -> Sequence[Any]:
@@ -125,27 +115,18 @@ def _by_leaf(side: Any, numbered: Any) -> Iterator[tuple[int, Any]]:
 
 
 def _as_bound(given: Any, missing: float, leaf: Any, variables: StaticTree, index: int) -> Any:
-    if isinstance(given, np.ndarray) and given.dtype == object:
-        given = given.tolist()
-    bound = jax.tree.map(lambda each: missing if each is None else each, given, is_leaf=lambda e: e is None)
-    if is_plain_list(bound):
-        try:
-            bound = (jnp if any(map(is_traced, jax.tree.leaves(bound))) else np).asarray(bound, float)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"bounds for {_name(variables, index)} are ragged: {given!r}") from error
-    if not (isinstance(bound, numbers.Real) or is_array(bound)) or np.iscomplexobj(bound):
-        raise TypeError(f"bounds for {_name(variables, index)} must be real numbers or None; got {given!r}")
+    bound = as_real_array(given, missing, functools.partial(_subject, variables, index))
     if np.iscomplexobj(leaf) and (is_traced(bound) or np.any(np.asarray(bound) != missing)):
         raise TypeError(
             f"bounds cannot apply to {_name(variables, index)}, which is complex. Give None for it, or split "
             "it into two real leaves"
         )
-    if np.shape(bound) == (1,) and is_plain_list(given) and np.shape(leaf) == ():  # SciPy's one pair
-        bound = bound[0]
-    if isinstance(bound, jax.Array):
-        return bound
-    with np.errstate(over="ignore"):
-        return private_copy(np.asarray(bound, float))
+    is_scipys_one_pair = np.shape(bound) == (1,) and is_plain_list(given) and np.shape(leaf) == ()
+    return bound.reshape(()) if is_scipys_one_pair else bound
+
+
+def _subject(variables: StaticTree, index: int) -> str:
+    return f"bounds for {_name(variables, index)}"
 
 
 def _name(variables: StaticTree, index: int) -> str:
@@ -175,24 +156,9 @@ def check_values(sides: Any, masks: Any, variables: StaticTree, layout: Layout) 
             continue
         with np.errstate(over="ignore"):
             lower, upper = (np.asarray(side).astype(dtype).astype(float) for side in pair)
-        check_side_values(lower, upper, functools.partial(_name, variables, index), mask)
-
-
-def check_side_values(
-    lower: np.ndarray, upper: np.ndarray, name: Callable[[], str], mask: Any = True
-) -> None:
-    lower, upper, mask = np.broadcast_arrays(lower, upper, mask)
-    if (bad := mask & ~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))).any():
-        at = tuple(np.argwhere(bad)[0].tolist())
-        fault = "are NaN" if np.isnan([lower[at], upper[at]]).any() else "cross"
-        raise ValueError(
-            f"bounds for {name()} {fault}{f' at index {list(at)}' if at else ''}: lower is {lower[at]:g} and "
-            f"upper is {upper[at]:g}. Use None or an infinity for no bound"
-        )
+        check_order(lower, upper, functools.partial(_subject, variables, index), mask)
 
 
 def checked_box(layout: Layout, sides: Any, mask: Vector | None = None) -> tuple[Box, Array]:
     """Return the box, and whether it is valid. Masked entries are fixed at 0, and invalid ones are free."""
-    lower, upper = (xp.restrict(layout.pack_bounds(side), mask) for side in sides)
-    valid = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
-    return Box(xp.where(valid, lower, -jnp.inf), xp.where(valid, upper, jnp.inf)), ~vec.any_true(~valid)
+    return valid_box(*(xp.restrict(layout.pack_bounds(side), mask) for side in sides))

@@ -15,7 +15,7 @@ from .problem import ProblemData
 
 
 class ConstrainedPrograms:
-    """It is made in a trace, and holds no array. That trace must return `arrays` for `evaluator`."""
+    """The programs behind that evaluator. It is made in a trace, which must return its `arrays`."""
 
     def __init__(
         self, functions: ConstraintFunctions, problem: ProblemData, device: Any, is_brief: bool

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from .._jax.constants import Constants
 from .bounds import Sides
-from .constraints import ConstraintLayout
+from .joined_constraints import ConstraintLayout
 from .layout import Layout
 from .limits import Limits
 from .tracing import Source

@@ -14,7 +14,8 @@ from .._drivers.run import Run
 from .._linalg import Box
 from .._methods.curvature.model import DENSE_BYTES
 from .._problem.constrained_model import ConstrainedEvaluator, Linearisation, most_violated
-from .._problem.constraints import ConstraintLayout, Constraints, Given
+from .._problem.constraints import NamedConstraint
+from .._problem.joined_constraints import ConstraintLayout, Constraints
 from .._problem.limits import Limits
 from .differences import jacobian_by_differences
 from .loop import Report
@@ -42,7 +43,7 @@ class HostConstraints:
         values, rows = zip(*(self._of_one(each, x) for each in self._each), strict=True)
         return np.concatenate(values), np.concatenate(rows)
 
-    def _of_one(self, given: Given, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _of_one(self, given: NamedConstraint, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         def values_at(x: np.ndarray) -> np.ndarray:
             return np.hstack(
                 [np.ravel(leaf) for leaf in jax.tree.leaves(given.fun(x.copy(), *self._args))], dtype=float

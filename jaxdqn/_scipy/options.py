@@ -13,7 +13,7 @@ from .._base.validation import check_between, check_count
 from .._linalg import Box
 from .._methods.choice import without_cost
 from .._methods.options import BFGS, Broyden, DiagonalLBFGS, Options
-from .._problem.bounds import check_side_values
+from .._problem.sides import check_order
 
 
 def method_from(method: Any, size: int, maxcor: Any, hess_inv0: Any, maxls: Any, c1: Any, c2: Any) -> Options:
@@ -112,7 +112,7 @@ def box_from(bounds: Any, size: int) -> Box | None:
         raise ValueError(
             f"bounds must be a scipy.optimize.Bounds, or a (min, max) pair for each of the {size} variables"
         ) from error
-    check_side_values(lower, upper, lambda: "x0")
+    check_order(lower, upper, lambda: "bounds for x0")
     return Box(lower, upper)
 
 
