@@ -51,16 +51,10 @@ def _by_kind(problem: Problem, functions: Callable[[np.ndarray], dict[str, Any]]
     return [{"type": kind, **functions(np.flatnonzero(rows))} for kind, rows in kinds.items() if rows.any()]
 
 
-def _by_scipy(problem: Problem, budget: Budget, **keywords: Any) -> Any:
+def _by_scipy(problem: Problem, **keywords: Any) -> Any:
+    bounds = problem.source.bounds and scipy.optimize.Bounds(problem.lower, problem.upper)
     return scipy.optimize.minimize(
-        problem.part(0),
-        problem.x0,
-        jac=problem.part(1),
-        bounds=problem.source.bounds and scipy.optimize.Bounds(problem.lower, problem.upper),
-        callback=budget.stop_if_late,
-        options={"maxiter": budget.iterations},
-        tol=1e-10,
-        **keywords,
+        problem.part(0), problem.x0, jac=problem.part(1), bounds=bounds, **keywords
     )
 
 
@@ -69,7 +63,10 @@ def by_slsqp(problem: Problem, budget: Budget) -> Outcome:
         problem,
         lambda rows: {"fun": problem.part(2, rows), "jac": lambda x: problem.jacobian(x)[rows].toarray()},
     )
-    res = _by_scipy(problem, budget, method="SLSQP", constraints=constraints)
+    options = {"maxiter": budget.iterations, "ftol": 1e-10}
+    res = _by_scipy(
+        problem, method="SLSQP", constraints=constraints, callback=budget.stop_if_late, options=options
+    )
     return Outcome(res.x, res.success, problem.nfev, res.multipliers)
 
 
@@ -77,6 +74,13 @@ def by_trust_constr(problem: Problem, budget: Budget) -> Outcome:
     def matrix(sparse: Any) -> Any:
         """A dense Jacobian gets a QR factor, which copes better with dependent rows."""
         return sparse.toarray() if problem.is_small else sparse
+
+    def is_solved(res: Any) -> bool:
+        """Its own `gtol` would stop it at the minimum of a barrier that is still large."""
+        return max(res.optimality, res.constr_violation, res.get("barrier_parameter", 0)) < 1e-8
+
+    def stop(intermediate_result: Any) -> bool:
+        return is_solved(intermediate_result) or time.monotonic() > budget.deadline
 
     rows = scipy.optimize.NonlinearConstraint(
         problem.part(2),
@@ -87,12 +91,13 @@ def by_trust_constr(problem: Problem, budget: Budget) -> Outcome:
     )
     res = _by_scipy(
         problem,
-        budget,
         method="trust-constr",
+        callback=stop,
+        options={"maxiter": budget.iterations, "gtol": 0, "xtol": 1e-10, "barrier_tol": 1e-10},
         constraints=rows,
         hess=lambda x: matrix(problem.hessian(x, 1.0, np.zeros_like(problem.limits))),
     )
-    return Outcome(res.x, res.success, problem.nfev, -res.v[0])
+    return Outcome(res.x, res.success or is_solved(res), problem.nfev, -res.v[0])
 
 
 def by_slsqp_jax(problem: Problem, budget: Budget) -> Outcome:
