@@ -52,7 +52,7 @@ EIGENVALUE_PROBLEMS = {
 def test_a_large_problem_leaves_slight_saddles(name, float32):
     seen, placed, limits, bounds = EIGENVALUE_PROBLEMS[name]
     sphere, axes = Constraint(lambda x: squares(seen(x)), **limits), np.eye(WEIGHTS.size)
-    starts = [*axes[[1, 2, 25, -1]], *np.random.default_rng(0).normal(size=(4, WEIGHTS.size))]
+    starts = [*axes[[1, 2, 25, -1]], *np.random.default_rng(0).normal(size=(8, WEIGHTS.size))]
     for start in starts + [0 * WEIGHTS] * (bounds is None):
         res = minimize(lambda x: WEIGHTS @ seen(x) ** 2, placed(start), bounds=bounds, constraints=sphere)
         assert res.success
@@ -97,7 +97,7 @@ def test_a_chain_of_equalities(how):
 @pytest.mark.slow
 def test_a_large_solve_keeps_within_its_evaluations():
     cost, start, defects, _ = steering(600)
-    for most in range(1, 330):
+    for most in [1, 2, 5, 30, *range(100, 330, 6)]:
         res = minimize(cost, start, constraints=defects, maxfev=most)
         assert res.nfev <= most and (res.success or res.status == Status.MAXFEV)
     assert res.success

@@ -18,7 +18,8 @@ from . import krylov_hessian
 from .face import Face
 
 _MODERATE_STIFFNESS = 100
-_MOST_TRIALS, _SHRINK = 10, 0.25
+_MOST_TRIALS, _SHRINK = 12, 0.25
+_CLEAR = 1000  # times the least fall that counts. A first trial at a saddle promises at least that
 _SOLVED = 1e-4  # the squared relative residual of an inverse iteration
 
 MOST_EVALUATIONS = 1 + _MOST_TRIALS * (2 + MOST_PROJECTIONS)  # beside any that differences take
@@ -66,13 +67,16 @@ def descend(
         near, _, nfev = newton.projected(far, moderate, noise.of_rows, budget, old.running & far.finite)
         fall = start.value - lagrangian.evaluate(penalty, near).value
         has_fallen = fall > least_fall
-        # Negative curvature leads down on both sides, but a bound may block one.
-        length = xp.where(is_saddle, -_SHRINK * old.length, _SHRINK * old.length)
+        # Negative curvature leads down on both sides, but a bound may block one. The last trials lie closer.
+        length = old.length * _SHRINK
+        is_far = promised(length) > _CLEAR * least_fall
+        length = xp.where(is_saddle, -xp.where(is_far, length, 2 * length), length)
         running = ~has_fallen & (promised(length) > least_fall) & (old.trials + 1 < _MOST_TRIALS)
         counts = old.trials + 1, old.nfev + nfev + 2, old.nhev
         return Descent(running, *counts, length, has_fallen, xp.where(has_fallen, near, x))
 
-    length = xp.where(is_saddle, vec.reciprocal(vec.max_abs(direction / size)), 1)
+    length = xp.maximum(vec.reciprocal(vec.max_abs(direction / size)), xp.sqrt(2 * _CLEAR * least_fall))
+    length = xp.where(is_saddle, length, 1)
     counts = np.int32(0), wanted + evaluator.cost * products, (evaluator.cost == 0) * products
     first = Descent(
         wanted & (is_saddle | (decrement > least_fall)), *counts, length, xp.full_like(is_saddle, 0), x
