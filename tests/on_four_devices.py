@@ -301,3 +301,16 @@ def test_a_sharded_batch_with_constraints():
     res = jaxdqn.minimize_batch(jnp.sum, np.array([1.0, 0]), in_axes=None, constraints=circle)
     assert res.isolated.all() and len(res.x.sharding.device_set) == 4
     np.testing.assert_allclose(res.fun, -np.sqrt(2 * np.arange(1, 9)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["auto", "diagonal-lbfgs"])
+def test_each_shard_has_its_own_constraint(mesh, method):
+    """Only the constraint varies, so it alone shows that the shards have different solves."""
+    squares = np.arange(1.0, 5)
+
+    @jax.shard_map(mesh=mesh, in_specs=jax.P("devices"), out_specs=jax.P("devices"))
+    def least(square):
+        circle = jaxdqn.Constraint(lambda x: x @ x - square[0], equals=0)
+        return jaxdqn.minimize(jnp.sum, np.array([1.0, 0]), method=method, constraints=circle).fun[None]
+
+    close(jax.jit(least)(shard(mesh, squares)), -np.sqrt(2 * squares), 1e-8)

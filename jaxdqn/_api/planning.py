@@ -9,6 +9,7 @@ import numpy as np
 
 from .._jax import modes
 from .._jax.constants import Constants
+from .._jax.sharding import vary
 from .._linalg import xp
 from .._methods import choice as method_choice
 from .._methods.constrained_choice import choice_with_constraints
@@ -40,6 +41,7 @@ class Planner:
     is_batch: bool
     keeps_apart: bool  # the leaves of x, where the method allows that
     differentiated: Any
+    axes: frozenset[str] = frozenset()  # of a `shard_map`, over which the constraints vary
 
     def __call__(self, one: ProblemData) -> Planned:
         check_flag_shapes("mask", one.mask or (), one.x0)
@@ -71,9 +73,9 @@ class Planner:
     def _with_constraints(self, constraints: Constraints, one: ProblemData, joined: Layout) -> Planned:
         rows = constraints.layout(self.function, types_of(joined, one.x0, frozenset()), one.operands)
         options = choice_with_constraints(self.method, joined.size, rows.size, self.whole.state)
-        plan, constants, _ = self._for_method(options, one)
+        plan, constants, _ = dataclasses.replace(self, axes=rows.axes)._for_method(options, one)
         weighted = WeightedSum(constraints.values, self.function.variables, self.function.arguments)
-        operands = [*one.operands, np.zeros(rows.size, plan.layout.dtype)]
+        operands = [*one.operands, vary(np.zeros(rows.size, plan.layout.dtype), plan.source.axes)]
         source, own = self._traced(weighted, plan.layout, one._replace(operands=operands))
         objective = dataclasses.replace(plan.source, reusable=plan.source.reusable and source.reusable)
         plan = dataclasses.replace(plan, source=objective, constraints=ConstraintPlan(source, rows))
@@ -82,7 +84,7 @@ class Planner:
     def _traced(self, function: Function, layout: Layout, one: ProblemData, weighs: bool = False) -> Any:
         start = _inside(one, layout) if one.bounds and modes.jit_is_disabled() else one.x0
         given_limits = self.constraints and self.constraints.given_limits
-        others = one.mask, one.limits, one.state, one.bounds, given_limits
+        others = one.mask, one.limits, one.state, one.bounds, given_limits, vary(np.zeros(()), self.axes)
         with modes.full_precision():
             return trace(function, layout, start, one.operands, others, weighs, self.differentiated)
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.validation import is_readable, is_traced
+from .._jax.sharding import inside_shard_map
 from .._linalg import Array, Box, xp
 from .arguments import as_plain_arrays
 from .constraints import NamedConstraint, read_each
@@ -30,13 +31,15 @@ class ConstraintLayout:
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     eps: float  # of the coarsest type among them
+    axes: frozenset[str]  # of a `shard_map`, over which any of them varies
 
     @classmethod
     def of(cls, structure: Any, leaves: Sequence[Any]) -> "ConstraintLayout":
         if not any(leaf.size for leaf in leaves):
             raise ValueError("constraints must return at least one number")
         eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in leaves)
-        return cls(structure, tuple(leaf.shape for leaf in leaves), eps)
+        axes = frozenset().union(*(leaf.manual_axis_type.varying for leaf in leaves if inside_shard_map()))
+        return cls(structure, tuple(leaf.shape for leaf in leaves), eps, axes)
 
     @property
     def size(self) -> int:
