@@ -122,7 +122,7 @@ class Fit:
         if is_readable(self.status) and not self.status.ndim:
             if not self.success:
                 raise RuntimeError(f"Optimal parameters not found: {self.message}")
-            if not np.isfinite(self.covariance).all():
+            if not np.isfinite(np.asarray(self.covariance)).all():
                 from scipy.optimize import OptimizeWarning  # here, since importing it is slow
 
                 text = "Covariance of the parameters could not be estimated. Print the fit to see why"

@@ -111,5 +111,5 @@ def _lines(found: Intervals) -> Iterator[str]:
 
     yield from aligned([["parameter", "value", "minus", "plus", ""], *shortened(row, len(found._picked))])
     for code, text in _ADVICE.items():
-        if count := np.any(np.equal(statuses, code), axis=(0, 2)).sum():
+        if count := np.any(np.stack(statuses) == code, axis=(0, 2)).sum():
             yield f"{count} of {len(x)}: " * bool(lead) + text

@@ -155,7 +155,8 @@ def eigen(matrix: Array) -> tuple[Array, Array]:
     unknown = xp.full_like(matrix, np.nan)
     if np.isfinite(matrix).all():
         with contextlib.suppress(np.linalg.LinAlgError):
-            return np.linalg.eigh(0.5 * matrix + 0.5 * matrix.T)
+            found = np.linalg.eigh(0.5 * matrix + 0.5 * matrix.T)
+            return found.eigenvalues, found.eigenvectors
     return unknown[0], unknown
 
 

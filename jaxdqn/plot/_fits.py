@@ -91,7 +91,8 @@ def _in_order(x: np.ndarray, *columns: np.ndarray) -> list[np.ndarray]:
 
 def _on_grid(fit: Fit, x: np.ndarray, is_logarithmic: bool) -> list[np.ndarray] | None:
     """Return a fine grid with the model and its errors there, or None if it takes only the data's own x."""
-    grid = (np.geomspace if is_logarithmic else np.linspace)(x.min(), x.max(), _GRID)
+    ends = x.min(), x.max()
+    grid = np.geomspace(*ends, _GRID) if is_logarithmic else np.linspace(*ends, _GRID)
     grid = np.union1d(grid.astype(x.dtype), x[:: -(-x.size // _MOST_ERROR_BARS)])
     try:
         found = [grid, *map(np.asarray, fit.predict(grid))]
