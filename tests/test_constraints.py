@@ -474,7 +474,7 @@ def test_as_a_method_of_scipy(jac):
             "constraints must return real numbers.*difference",
         ),
         (Constraint(lambda x: np.exp(x), equals=1), TypeError, "constraints, which hands x to NumPy"),
-        (Constraint(jnp.sum, equals="one"), TypeError, "limit of constraints"),
+        (Constraint(jnp.sum, equals="one"), TypeError, "limits of constraints"),
         ([{"type": "le", "fun": jnp.sum}], ValueError, r"constraints\[0\]\['type'\]"),
         ({"type": "eq", "func": jnp.sum}, ValueError, "the key 'func'"),
         (jnp.sum, TypeError, "must be a jaxdqn.Constraint"),
