@@ -30,6 +30,7 @@ def minimize_batch(
     has_aux: bool = False,
     bounds: Any = None,
     constraints: Any = None,
+    l1: Any = None,
     gtol: ArrayLike | None = None,
     norm: float = jnp.inf,
     xtol: ArrayLike | None = None,
@@ -56,7 +57,7 @@ def minimize_batch(
         keep_state: return `res.state`, which is far larger than `res.x`.
 
     The other arguments are those of `minimize`. A tolerance, a budget, a bound, a constraint's limit,
-    `mask` or `state` may be shared, or have one entry for each problem along a first axis.
+    `l1`, `mask` or `state` may be shared, or have one entry for each problem along a first axis.
 
     Example:
         >>> import jax.numpy as jnp, jaxdqn
@@ -79,6 +80,7 @@ def minimize_batch(
         norm=norm,
         bounds=bounds,
         constraints=constraints,
+        l1=l1,
         mask=mask,
         state=state,
         callback=callback,

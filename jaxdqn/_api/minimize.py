@@ -26,6 +26,7 @@ def minimize(
     has_aux: bool = False,
     bounds: Any = None,
     constraints: Any = None,
+    l1: Any = None,
     gtol: ArrayLike | None = None,
     norm: float = jnp.inf,
     xtol: ArrayLike | None = None,
@@ -59,6 +60,8 @@ def minimize(
         constraints: a `Constraint`, one of SciPy's (a dict, a `LinearConstraint` or a `NonlinearConstraint`),
             or a list of them. `x0` need not meet them. g below is then the Lagrangian's gradient, and every
             test also asks that x be feasible to rounding.
+        l1: adds Σ weight·|x| to `fun`, and gives exact zeros. It is a number, or a pytree that is a prefix of
+            `x0`, with 0 or None for a part that goes free. g below is then the least subgradient.
         gtol: stop at ‖g‖ ≤ gtol. None stops where measured curvature shows a minimum, whatever the units;
             `isolated` then says whether it is strict.
         norm: the order of the norm in `gtol`, `xtol`, `xrtol` and the history.
@@ -94,6 +97,7 @@ def minimize(
         norm=norm,
         bounds=bounds,
         constraints=constraints,
+        l1=l1,
         mask=mask,
         state=state,
         callback=callback,

@@ -18,6 +18,7 @@ from .._problem.bounds import check_shapes, checked_box
 from .._problem.joined_constraints import Constraints, WeightedSum
 from .._problem.layout import Layout
 from .._problem.problem import ConstraintPlan, Plan, ProblemData
+from .._problem.sides import check_leaf_shapes
 from .._problem.start import check_flag_shapes
 from .._problem.tracing import Function, Source, trace, types_of
 
@@ -66,6 +67,9 @@ class Planner:
             if isinstance(options, Options):
                 check_takes_bounds(options)
             check_shapes(one.bounds, self.function.variables, one.x0, self.is_batch)
+        if one.l1 is not None:
+            check_takes_bounds(options, "l1")
+            check_leaf_shapes("l1", one.l1, self.function.variables, one.x0, self.is_batch)
         layout = Layout.of(one.x0, self.keeps_apart, options._dense)
         source, constants = self._traced(self.function, layout, one, weighs)
         return Planned(self.as_plan(source, layout, options), constants)
@@ -84,7 +88,7 @@ class Planner:
     def _traced(self, function: Function, layout: Layout, one: ProblemData, weighs: bool = False) -> Any:
         start = _inside(one, layout) if one.bounds and modes.jit_is_disabled() else one.x0
         given_limits = self.constraints and self.constraints.given_limits
-        others = one.mask, one.limits, one.state, one.bounds, given_limits, vary(np.zeros(()), self.axes)
+        others = one.mask, one.limits, one.state, one.bounds, one.l1, given_limits, vary(np.zeros(()), self.axes)
         with modes.full_precision():
             return trace(function, layout, start, one.operands, others, weighs, self.differentiated)
 

@@ -16,6 +16,7 @@ from .._problem.arguments import as_arguments, first_accepted
 from .._problem.batch_axes import Batch, find_batch, with_limits, with_mapped_inputs_as_arrays
 from .._problem.bounds import check_values, read_bounds
 from .._problem.joined_constraints import Constraints
+from .._problem.l1 import read_weights
 from .._problem.layout import Layout, may_be_sharded
 from .._problem.limits import Limits
 from .._problem.problem import ConstraintData, Plan, ProblemData
@@ -48,6 +49,7 @@ def prepare(
     norm: float = jnp.inf,
     bounds: Any = None,
     constraints: Any = None,
+    l1: Any = None,
     mask: Any = None,
     state: Any = None,
     callback: Any = None,
@@ -70,6 +72,12 @@ def prepare(
     leaves, variables, masks = read_start(x0, mask)
     sides = None if bounds is None else read_bounds(bounds, variables, leaves)
     given = Constraints.read(constraints)
+    weights = None if l1 is None else read_weights(l1, variables, leaves)
+    if given is not None and weights is not None:
+        raise ValueError(
+            "l1 cannot be used with constraints. Write x as u - v with both bounded below by 0, and add "
+            "the weights times u + v to fun"
+        )
     state = None if state is None else given_state.as_dict(state)
     apart = not batched and may_be_sharded(leaves) if state is None else given_state.keeps_apart(state)
     length = _history_length(limits) if history else 0
@@ -80,7 +88,7 @@ def prepare(
 
     def read(operands: list[Any], arguments: StaticTree) -> Request:
         function = function_type(fun, variables, arguments, None if jac is False else jac, has_aux)
-        problem = ProblemData(leaves, masks, operands, limits, state, sides)
+        problem = ProblemData(leaves, masks, operands, limits, state, sides, weights)
         batch = find_batch(variables, arguments, problem, in_axes, given is None) if batched else None
         count = 1 if batch is None or given else batch.count(problem, in_front=False)
         differentiated = None if batch is None else differentiations((problem, given and given.given_limits))

@@ -26,6 +26,13 @@ from .trials import run_trials
 
 
 def check_in_box(evaluator: Evaluator, request: CheckRequest, region: Region) -> CheckResult:
+    return check_with_active_set(evaluator, request, region)[0]
+
+
+def check_with_active_set(
+    evaluator: Evaluator, request: CheckRequest, region: Region
+) -> tuple[CheckResult, ActiveSet]:
+    """Also return the active set that the check has found."""
     assert isinstance(region, BoxRegion)
     whole, clearance, point, eps = region.reachable, region.clearance, request.point, evaluator.eps
     x, singular_bound = point.x, clearance > 0
@@ -53,7 +60,8 @@ def check_in_box(evaluator: Evaluator, request: CheckRequest, region: Region) ->
     retreat = singular.retreat(whole, x, singular_bound & whole.holds(x, point.grad), eps)
     face = Face(found.free, found.target, x, box, retreat)
     model = _model_on(face, face.evaluator(evaluator), request, found, size)
-    return _conclude_in_box(model, run_trials(model, found.measured), found, request, region)
+    result = _conclude_in_box(model, run_trials(model, found.measured), found, request, region)
+    return result, found
 
 
 def _model_on(

@@ -97,6 +97,7 @@ def _resolve_pause(programs: "Programs", problem: ProblemData, arrays: Any, run:
     evaluator = programs.host.evaluator(problem, arrays, samples_at_once=not programs.is_long)
     evaluator = dataclasses.replace(evaluator, evaluate=evaluate)
     solver = programs.task.solver(problem._replace(limits=to_host(problem.limits)), evaluator.box)
+    solver = solver.with_l1(evaluator.l1)
     with np.errstate(all="ignore"):
         if pause != Pause.STARTED:
             return jax.tree.map(with_type_of, outer.checked(solver, evaluator, to_host(run)), run)

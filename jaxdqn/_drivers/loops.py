@@ -11,6 +11,7 @@ from typing import Any
 import jax
 from jax import lax
 
+from .._check.in_orthants import short_check_in_orthants
 from .._check.short_check import short_check
 from .._linalg import Array, any_lane, repeat_while, select
 from .._linalg.packing import repeat_in_groups
@@ -79,7 +80,8 @@ class Loops:
     def short_check(self, run: Run) -> tuple[Array, Run, Run]:
         """Return whether the short check confirms the minimum, and the run if it does and if it does not."""
         request, region = outer.request_for(self.solver, run), self.solver.region_at(run.state)
-        is_strict, point, nfev = short_check(self.evaluator, request, region)
+        check = short_check if self.evaluator.l1 is None else short_check_in_orthants
+        is_strict, point, nfev = check(self.evaluator, request, region)
         return is_strict, *outer.after_short_check(self.solver, run, point, nfev)
 
     def shortly_checked(self, run: Run) -> Run:

@@ -11,6 +11,7 @@ import numpy as np
 from .._base.status import Cause, Status
 from .._check.check import check
 from .._check.in_box import check_in_box
+from .._check.in_orthants import check_in_orthants
 from .._check.request import CheckRequest, CheckResult
 from .._check.schedule import MOST_FAILURES, Pause
 from .._linalg import LARGEST_DENSE, Array, select, select_lazily, vec, xp
@@ -35,8 +36,9 @@ def with_units(solver: Solver, evaluator: Evaluator, run: Run) -> Run:
     assert state.schedule is not None
     schedule = state.schedule._replace(lowest=state.point.value)
     if state.units is not None and vec.size(state.units) <= units.MOST_MEASURED:
-        evaluator = dataclasses.replace(evaluator, box=solver.region_at(state).reachable)
-        measured, nfev = units.measure(evaluator, state.point, run.started, evaluations_left(solver, run))
+        evaluator, start, region = solver.region_at(state).smooth_part(evaluator, state.point)
+        evaluator = dataclasses.replace(evaluator, box=region.reachable)
+        measured, nfev = units.measure(evaluator, start, run.started, evaluations_left(solver, run))
         state = state._replace(units=measured)
     state = state._replace(pause=np.int32(Pause.NONE), schedule=schedule)
     return select(run.started, run._replace(state=state, nfev=run.nfev + nfev), run)
@@ -103,10 +105,14 @@ def checked(solver: Solver, evaluator: Evaluator, run: Run, **changes: Any) -> R
         # own.
         small = (x != 0) & (abs(x) < _SMALL * evaluator.difference_eps**0.5 * request.units)
         mask = small if evaluator.mask is None else small & evaluator.mask
-        probed = dataclasses.replace(evaluator, mask=mask, box=region.reachable)
-        lengths, nfev = ranges.along_axes(probed, request.point, request.wanted, request.budget)
+        probed, point, part = region.smooth_part(evaluator, request.point)
+        probed = dataclasses.replace(probed, mask=mask, box=part.reachable)
+        lengths, nfev = ranges.along_axes(probed, point, request.wanted, request.budget)
         request = request._replace(units=xp.minimum(request.units, lengths), budget=request.budget - nfev)
-    found = check(evaluator, request) if region.box is None else check_in_box(evaluator, request, region)
+    if region.box is None:
+        found = check(evaluator, request)
+    else:
+        found = (check_in_box if evaluator.l1 is None else check_in_orthants)(evaluator, request, region)
     return _after_check(solver, run, found._replace(nfev=found.nfev + nfev))
 
 

@@ -4,6 +4,7 @@ The solver stands between a method, which sees only points in its own units, and
 vector work of a trip, and `assessment.py` makes the decisions.
 """
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -25,6 +26,7 @@ from .._problem.evaluator import Point
 from .._problem.layout import Layout
 from .._problem.lengths import magnitude, relative_noise
 from .._problem.limits import Limits
+from .._problem.orthants import Orthants
 from .._problem.regions import Region, WholeSpace, region_of
 from . import history
 from .assessment import assess
@@ -37,7 +39,7 @@ class Solver:
     method: Method
     limits: Limits
     eps: float  # of the coarsest type among x and f
-    region: Region = WholeSpace()
+    region: Any = WholeSpace()  # a `Region` or `Orthants`
     norm: float = np.inf
     has_units: bool = False
     history_length: int = 0
@@ -58,12 +60,16 @@ class Solver:
             method, limits, eps, region_of(box, eps), has_units=default_test, outlasts_rounding=outlasts
         )
 
+    def with_l1(self, weights: Vector | None) -> "Solver":
+        """Return the solver for an objective that includes an L1 penalty with these weights, if any."""
+        return self if weights is None else dataclasses.replace(self, region=Orthants(self.region, weights))
+
     @property
     def default_test(self) -> bool:
         return self.limits.gtol is None and not self.method.ends_itself
 
-    def region_at(self, state: State) -> Region:
-        return self.region.at(state.clearance)
+    def region_at(self, state: State) -> Any:
+        return self.region.at(state.clearance, state.point)
 
     def units_at(self, state: State) -> Vector:
         """Return the units that a check starts from."""

@@ -15,6 +15,7 @@ from .._jax.jaxprs import LOOP_TRIPS, work
 from .._jax.sharding import vary
 from .._linalg import LARGEST_DENSE, Box, Vector, constant, first_of, vec
 from .._problem.evaluator import Point
+from .._problem.l1 import least_subgradient
 from .._problem.limits import Limits
 from .._problem.objective import Objective
 from .._problem.problem import Plan, ProblemData
@@ -83,6 +84,7 @@ class Task:
         box = vary(constant(self.objective.box(problem)[0]), self.axes)
         solver = self.solver(problem, box)
         evaluator = self.objective.evaluator(constant(self.objective.data(problem)), box)
+        solver = solver.with_l1(vary(evaluator.l1, self.axes))
         is_cheap = self.work_per_trip(np.inf) <= _LAUNCH_BOUND_WORK
         trips = 0 if on_cpu or self.has_effects or self.axes else _TRIPS_PER_TEST if is_cheap else 1
         iterate = functools.partial(self.iterate, problem)
@@ -110,7 +112,7 @@ class Task:
         return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), self.objective.shapes[0])
 
     def _is_valid(self, problem: ProblemData) -> Any:
-        """Return whether the bounds leave room for x."""
+        """Return whether the bounds leave room for x, and no L1 weight is negative."""
         return self.objective.box(problem)[1]
 
     def solve(self, problem: ProblemData, keep_state: bool) -> Solved:
@@ -124,7 +126,10 @@ class Task:
     def _plain_result(self, problem: ProblemData, run: Run, point: Point, clearance: Vector) -> Result:
         """Return the fields that every solve has. The `clearance` is positive at singular bounds."""
         active = None
-        if (box := self.objective.box(problem)[0]) is not None:
+        if problem.l1 is not None:
+            weights = constant(self.objective.data(problem).l1)
+            point = point._replace(grad=least_subgradient(weights, point.x, point.grad))
+        if (box := self.objective.bounds(problem)[0]) is not None:
             # Leaves of a narrower type are rounded, as they were for the objective.
             rounded = point._replace(x=self.layout.pack(self.layout.unpack(point.x)))
             region = BoxRegion(constant(box), self.eps, clearance)
@@ -166,7 +171,7 @@ class Task:
     ) -> Result:
         """Return the result with `x` and `jac` as lists of leaves. `attach` gives it its derivatives."""
         (result, diagonal), objective = solved, self.objective
-        data, box = objective.data(problem), objective.box(problem)[0]
+        data, box = objective.data(problem), objective.bounds(problem)[0]
         if attach is not None or objective.has_checks:
             objective.show_to_checkify(constant(data), objective.start(problem), result.x)
         x, outputs = result.x, Outputs(result.fun, result.aux)

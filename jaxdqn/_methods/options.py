@@ -201,12 +201,13 @@ def check_method(method: Any) -> None:
         )
 
 
-def check_takes_bounds(options: Options) -> None:
+def check_takes_bounds(options: Options, name: str = "bounds") -> None:
+    """Refuse a method that cannot stop at the side of a box, as the argument of this name needs."""
     if isinstance(options, SuperMemory):
-        raise ValueError("method 'supermemory' takes no bounds. Leave method out, or use 'aadqn' or 'dqn'")
+        raise ValueError(f"method 'supermemory' takes no {name}. Leave method out, or use 'aadqn' or 'dqn'")
     if not isinstance(options.linesearch, Armijo | Wolfe):
         raise ValueError(
-            f"linesearch {type(options.linesearch).__name__} takes no bounds, since a step may have to end "
+            f"linesearch {type(options.linesearch).__name__} takes no {name}, since a step may have to end "
             "where f still falls steeply. Use Wolfe or Armijo"
         )
 

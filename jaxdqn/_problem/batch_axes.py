@@ -189,6 +189,7 @@ def find_batch(
         "bounds": [
             axis for side in problem.bounds or () for axis in map(own_axis, side, problem.x0, x0_axes)
         ],
+        "l1": list(map(own_axis, problem.l1 or (), problem.x0, x0_axes)),
     }
     flat = [(name, axis) for name, group in named.items() for axis in group]
     pairs = zip(flat, jax.tree.leaves(problem), strict=True)

@@ -1,7 +1,7 @@
 """Read `bounds`, in our form or SciPy's, as one lower and one upper bound for each variable leaf."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +12,8 @@ from .._base.validation import is_readable, is_traced
 from .._linalg import Box, Vector, xp
 from .arguments import as_plain_arrays
 from .layout import Layout
-from .named_parts import named_children, with_all_keys
-from .sides import as_real_array, check_order, is_number, is_plain_list, valid_box
+from .named_parts import named_children
+from .sides import as_real_array, by_leaf, check_leaf_shapes, check_order, is_number, is_plain_list, leaf_name, valid_box
 from .static_tree import StaticTree
 
 _FORMS = (
@@ -35,7 +35,7 @@ def read_bounds(bounds: Any, variables: StaticTree, leaves: Sequence[Any]) -> Si
     numbered = variables.numbered()
     sides = []
     for side, missing in zip(_two_sides(as_plain_arrays(bounds), numbered), (-np.inf, np.inf), strict=True):
-        found = dict(_by_leaf(with_all_keys("bounds", side, numbered, None), numbered))
+        found = by_leaf("bounds", side, numbered, "each side of bounds")
         sides.append(
             [_as_bound(found[index], missing, leaf, variables, index) for index, leaf in enumerate(leaves)]
         )
@@ -94,31 +94,11 @@ def _could_be_pairs(bounds: Any) -> bool:
     return bool(min(widths) >= 0 and max(widths) > 0)
 
 
-def _by_leaf(side: Any, numbered: Any) -> Iterator[tuple[int, Any]]:
-    """Yield the number of each variable leaf, with what this side gives for it."""
-    parts, structure = jax.tree.flatten(side, is_leaf=lambda part: part is None or is_plain_list(part))
-    try:
-        subtrees = structure.flatten_up_to(numbered)  # type: ignore[attr-defined]
-    except ValueError as error:
-        raise ValueError(
-            f"each side of bounds must have the structure of x0, {jax.tree.structure(numbered)}, or a prefix "
-            f"of it, with None for a part that is free; got {structure}"
-        ) from error
-    for part, subtree in zip(parts, subtrees, strict=True):
-        if isinstance(subtree, int) or not is_plain_list(part):
-            yield from ((index, part) for index in jax.tree.leaves(subtree))
-        elif isinstance(subtree, list | tuple) and len(subtree) == len(part):
-            for entry, child in zip(part, subtree, strict=True):
-                yield from _by_leaf(entry, child)
-        else:
-            raise ValueError(f"bounds give {len(part)} numbers where x0 has {jax.tree.structure(subtree)}")
-
-
 def _as_bound(given: Any, missing: float, leaf: Any, variables: StaticTree, index: int) -> Any:
     bound = as_real_array(given, missing, functools.partial(_subject, variables, index))
     if np.iscomplexobj(leaf) and (is_traced(bound) or np.any(np.asarray(bound) != missing)):
         raise TypeError(
-            f"bounds cannot apply to {_name(variables, index)}, which is complex. Give None for it, or split "
+            f"bounds cannot apply to {leaf_name(variables, index)}, which is complex. Give None for it, or split "
             "it into two real leaves"
         )
     is_scipys_one_pair = np.shape(bound) == (1,) and is_plain_list(given) and np.shape(leaf) == ()
@@ -126,23 +106,13 @@ def _as_bound(given: Any, missing: float, leaf: Any, variables: StaticTree, inde
 
 
 def _subject(variables: StaticTree, index: int) -> str:
-    return f"bounds for {_name(variables, index)}"
-
-
-def _name(variables: StaticTree, index: int) -> str:
-    return "x0" + jax.tree_util.keystr(jax.tree.leaves_with_path(variables.numbered())[index][0])
+    return f"bounds for {leaf_name(variables, index)}"
 
 
 def check_shapes(sides: Sides, variables: StaticTree, leaves: Sequence[Any], batched: bool = False) -> None:
     """Refuse bounds whose shapes do not fit the leaves. Both must be those of one problem."""
     for side in sides:
-        for index, (given, wanted) in enumerate(zip(map(np.shape, side), map(np.shape, leaves), strict=True)):
-            if given not in ((), wanted, (1,) * len(wanted)):
-                each = f". One number for each problem needs shape (problems{', 1' * len(wanted) or ','})"
-                raise ValueError(
-                    f"bounds for {_name(variables, index)} must be a number or have its shape {wanted}; got "
-                    f"{given}{each if batched else ''}"
-                )
+        check_leaf_shapes("bounds", side, variables, leaves, batched)
 
 
 def check_values(sides: Any, masks: Any, variables: StaticTree, layout: Layout) -> None:

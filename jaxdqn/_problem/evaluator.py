@@ -52,6 +52,7 @@ class Evaluator:
     is_autodiff: bool = False  # the gradient is JAX's own, so any fault in it is rounding
     product_eps: float = 0  # that of the operands of f's matrix products, if the user has chosen a coarse one
     hessian: Callable[[Vector], Array] | None = None  # for a method that asks for it
+    l1: Vector | None = None  # the weights of a penalty that f includes. See `orthants.py`
     samples: Callable[[Vector, Vector], Any] | None = None  # a quicker form of `axis_probes.sample_axes`
 
     @property

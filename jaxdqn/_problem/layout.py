@@ -92,6 +92,10 @@ class Layout:
 
         return self._join(list(map(spread, masks, self._real_shapes, self.dtypes)))
 
+    def pack_numbers(self, numbers: Sequence[Any]) -> Vector:
+        """Join one real number for each entry. A single number stands for a whole leaf."""
+        return self.pack_mask([jnp.asarray(each, self.dtype) for each in numbers])
+
     def pack_bounds(self, side: Sequence[Any]) -> Vector:
         """Join one side's bounds. Each is rounded to its leaf's type, so rounding x cannot leave the box."""
 

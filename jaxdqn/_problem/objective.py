@@ -20,6 +20,7 @@ from .._jax.second_derivatives import calls_host, has_users_rules, hides_curvatu
 from .._jax.sharding import vary
 from .._jax.zero_data import has_singular_operation, with_finite_derivatives
 from .._linalg import LARGEST_DENSE, Box, Product, Vector, constant, vec, xp
+from . import l1
 from .bounds import checked_box
 from .errors import explained
 from .evaluator import Evaluator, Point
@@ -35,6 +36,7 @@ class Data(NamedTuple):
     constants: Constants
     mask: Vector | None = None
     frozen: Vector | None = None  # x0, for the entries that the mask holds fixed
+    l1: Vector | None = None  # the weights of a penalty that is added to f
 
     def complete(self, x: Vector) -> Vector:
         """Fill in the fixed entries. The solver sees 0 there, so padding cannot affect its tests."""
@@ -110,16 +112,26 @@ class Objective:
         return self.traced is None or bool(self.traced.effects)
 
     def data(self, problem: ProblemData) -> Data:
-        if problem.mask is None:
-            return Data(problem.operands, problem.constants)
-        mask = self.layout.pack_mask(problem.mask)
-        return Data(problem.operands, problem.constants, mask, self.layout.pack(problem.x0))
+        data = Data(problem.operands, problem.constants)
+        if problem.mask is not None:
+            data = data._replace(mask=self.layout.pack_mask(problem.mask), frozen=self.layout.pack(problem.x0))
+        return data if problem.l1 is None else data._replace(l1=l1.usable_weights(self.layout, problem.l1))
 
-    def box(self, problem: ProblemData) -> tuple[Box | None, Any]:
-        """Return the bounds, if there are any, and whether they are valid."""
+    def bounds(self, problem: ProblemData) -> tuple[Box | None, Any]:
+        """Return the user's bounds, if there are any, and whether they are valid."""
         if problem.bounds is None:
             return None, np.True_
         return checked_box(self.layout, problem.bounds, self.data(problem).mask)
+
+    def box(self, problem: ProblemData) -> tuple[Box | None, Any]:
+        """Return any box that x must stay in, and whether it is valid. An L1 penalty always has one."""
+        if problem.l1 is None:
+            return self.bounds(problem)
+        open_sides = [[end] * len(problem.l1) for end in (-np.inf, np.inf)]
+        mask = self.data(problem).mask
+        box, has_room = checked_box(self.layout, problem.bounds or open_sides, mask)
+        box, is_valid = l1.with_weights(box, self.layout, problem.l1, mask)
+        return box, has_room & is_valid
 
     def start(self, problem: ProblemData) -> Vector:
         """Return x0 as a solve begins with it: within the bounds, and 0 in the masked entries."""
@@ -141,12 +153,19 @@ class Objective:
             with wide_types(self.is_wide):
                 flat = jax.core.eval_jaxpr(self.traced.jaxpr, self.traced.consts, *jax.tree.leaves(inputs))
             outputs, grad = jax.tree.unflatten(jax.tree.structure(self.shapes), flat)
+        if data.l1 is not None:
+            value, grad = l1.with_penalty(data.l1, inputs[1], outputs.value, grad)
+            outputs = outputs._replace(value=value)
         return outputs, data.restrict(grad)
 
     def outputs(self, data: Data, x: Vector) -> Outputs:
         """Evaluate f alone. Unlike those that come with the gradient, these keep their custom derivatives."""
+        x = data.complete(x)
         with wide_types(self.is_wide):
-            return self.source.program(data.constants, self.layout.unpack(data.complete(x)), data.operands)[0]
+            outputs = self.source.program(data.constants, self.layout.unpack(x), data.operands)[0]
+        if data.l1 is None:
+            return outputs
+        return outputs._replace(value=l1.with_penalty(data.l1, x, outputs.value, x)[0])
 
     def show_to_checkify(self, data: Data, start: Vector, end: Vector) -> None:
         """Evaluate f where `checkify` can see it, outside the solve. Otherwise this code is dropped."""
@@ -176,6 +195,7 @@ class Objective:
             mask=data.mask,
             products_at_once=self.products_at_once,
             box=box,
+            l1=None if data.l1 is None else data.restrict(data.l1),
             is_autodiff=self.is_autodiff,
             product_eps=self.product_eps,
         )

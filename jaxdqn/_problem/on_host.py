@@ -93,13 +93,13 @@ class HostPrograms:
         self.images = {rows: program(images, x.shape, (rows, x.size)) for rows in (1, x.size)}
 
     @staticmethod
-    def arrays(objective: Objective, problem: ProblemData) -> tuple[Any, Any, Box | None]:
+    def arrays(objective: Objective, problem: ProblemData) -> tuple[Any, Any, Any, Box | None]:
         return *objective.data(problem)[2:], objective.box(problem)[0]
 
     def evaluator(self, problem: ProblemData, arrays: Any, samples_at_once: bool = False) -> Evaluator:
         """Return one problem's evaluator. Sampling axes at once takes one more program, and fewer calls."""
-        (mask, frozen, box), objective, dtype = arrays, self.objective, self.objective.layout.dtype
-        data = Data(problem.operands, problem.constants, mask, frozen)
+        (mask, frozen, l1, box), objective, dtype = arrays, self.objective, self.objective.layout.dtype
+        data = Data(problem.operands, problem.constants, mask, frozen, l1)
 
         def evaluate(x: np.ndarray) -> Point:
             outputs, grad = self.evaluate(data, x)
@@ -110,7 +110,7 @@ class HostPrograms:
             return np.asarray(self.images[len(stack)](data, x, stack)).reshape(directions.shape)
 
         return dataclasses.replace(
-            objective.evaluator(data._replace(mask=to_host(mask)), to_host(box)),
+            objective.evaluator(data._replace(mask=to_host(mask), l1=to_host(l1)), to_host(box)),
             evaluate=evaluate,
             linearize=(lambda x: functools.partial(product, x)) if objective.twice_differentiable else None,
             samples=(lambda *ends: np.asarray(self.samples(data, np.array(ends))))

@@ -46,6 +46,7 @@ class ProblemData(NamedTuple):
     limits: Limits
     state: dict[str, Any] | None
     bounds: Sides | None = None
+    l1: list[Any] | None = None  # the weights, for each leaf
     constants: Constants = Constants({}, [])
     bracket: Any = None  # its two ends, for `minimize_scalar`
     hess_constants: Constants | None = None  # what its `hess` closes over

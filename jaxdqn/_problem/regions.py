@@ -1,4 +1,4 @@
-"""The region that x may lie in: the whole space, or a box.
+"""The region that x may lie in: the whole space, or a box. `orthants.py` makes a third from boxes.
 
 A method knows nothing of it. The region shows the method a point in the variables' units, turns the method's
 step into a trial that is allowed, and says what that step has shown.
@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 
 from .._linalg import Array, Box, Vector, select, vec, xp
 from .._linalg.box import almost_one
-from .evaluator import Point
+from .evaluator import Evaluator, Point
 
 _LEAST_SLOPE = 0.5  # the share of its slope that a direction must keep when it is projected
 
@@ -27,9 +27,13 @@ class WholeSpace:
     reachable: Any = None
     clearance: Any = None
 
-    def at(self, clearance: Vector | None) -> "Region":
-        """Return the region for a solve that keeps this clearance from singular bounds."""
+    def at(self, clearance: Vector | None, point: Point | None = None) -> "WholeSpace":
+        """Return the region for a solve at this point, which keeps this clearance from singular bounds."""
         return self
+
+    def smooth_part(self, evaluator: Evaluator, point: Point) -> tuple[Evaluator, Point, "WholeSpace"]:
+        """Return the part of the region round this point in which f has no kink, and f as it is there."""
+        return evaluator, point, self
 
     def project(self, x: Vector) -> Vector:
         """Return the nearest point in the region."""
@@ -85,8 +89,11 @@ class BoxRegion:
     eps: float
     clearance: Vector = None  # see `singular.py`
 
-    def at(self, clearance: Vector | None) -> "Region":
+    def at(self, clearance: Vector | None, point: Point | None = None) -> "BoxRegion":
         return BoxRegion(self.box, self.eps, clearance)
+
+    def smooth_part(self, evaluator: Evaluator, point: Point) -> tuple[Evaluator, Point, "BoxRegion"]:
+        return evaluator, point, self
 
     @functools.cached_property
     def reachable(self) -> Box:

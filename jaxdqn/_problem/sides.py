@@ -1,10 +1,10 @@
-"""What bounds and a constraint's limits share: reading one side, and checking that two leave room.
+"""What bounds, a constraint's limits and L1 weights share: reading one, and checking that two leave room.
 
 A `subject` returns the words by which an error names them. It is called only if there is an error.
 """
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -14,7 +14,8 @@ import numpy as np
 from .._base.validation import is_traced
 from .._linalg import Array, Box, Vector, vec, xp
 from .arguments import private_copy
-from .static_tree import is_array
+from .named_parts import with_all_keys
+from .static_tree import StaticTree, is_array
 
 
 def is_number(item: Any) -> bool:
@@ -24,6 +25,47 @@ def is_number(item: Any) -> bool:
 def is_plain_list(item: Any) -> bool:
     """Whether it is a list or tuple, perhaps nested, of numbers and None."""
     return type(item) in (list, tuple) and bool(item) and all(is_number(e) or is_plain_list(e) for e in item)
+
+
+def by_leaf(name: str, given: Any, numbered: Any, whole: str | None = None) -> dict[int, Any]:
+    """Return what a prefix of x0's tree gives for each numbered leaf. `whole` is how errors speak of it."""
+
+    def entries(given: Any, numbered: Any) -> Iterator[tuple[int, Any]]:
+        parts, structure = jax.tree.flatten(given, is_leaf=lambda part: part is None or is_plain_list(part))
+        try:
+            subtrees = structure.flatten_up_to(numbered)  # type: ignore[attr-defined]
+        except ValueError as error:
+            raise ValueError(
+                f"{whole or name} must have the structure of x0, {jax.tree.structure(numbered)}, or a prefix "
+                f"of it, with None for a part that is free; got {structure}"
+            ) from error
+        for part, subtree in zip(parts, subtrees, strict=True):
+            if isinstance(subtree, int) or not is_plain_list(part):
+                yield from ((index, part) for index in jax.tree.leaves(subtree))
+            elif isinstance(subtree, list | tuple) and len(subtree) == len(part):
+                for entry, child in zip(part, subtree, strict=True):
+                    yield from entries(entry, child)
+            else:
+                raise ValueError(f"{name}: got {len(part)} numbers where x0 has {jax.tree.structure(subtree)}")
+
+    return dict(entries(with_all_keys(name, given, numbered, None), numbered))
+
+
+def leaf_name(variables: StaticTree, index: int) -> str:
+    return "x0" + jax.tree_util.keystr(jax.tree.leaves_with_path(variables.numbered())[index][0])
+
+
+def check_leaf_shapes(
+    name: str, arrays: Sequence[Any], variables: StaticTree, leaves: Sequence[Any], batched: bool
+) -> None:
+    """Refuse an array that is neither a number nor shaped like its leaf. Both must be one problem's."""
+    for index, (given, wanted) in enumerate(zip(map(np.shape, arrays), map(np.shape, leaves), strict=True)):
+        if given not in ((), wanted, (1,) * len(wanted)):
+            each = f". One number for each problem needs shape (problems{', 1' * len(wanted) or ','})"
+            raise ValueError(
+                f"{name} for {leaf_name(variables, index)} must be a number or have its shape {wanted}; got "
+                f"{given}{each if batched else ''}"
+            )
 
 
 def as_real_array(given: Any, missing: float, subject: Callable[[], str]) -> Any:

@@ -43,6 +43,7 @@ class _Inputs(NamedTuple):
     rate: Any
     data: Data
     sides: Sides | None
+    weights: list[Any] | None = None
 
 
 def searching(
@@ -125,7 +126,7 @@ def _trace(
 def _update(settings: MethodSettings, source: Source, layout: Layout, inputs: _Inputs) -> Any:
     operands, constants = inputs.data[:2]
     example = ProblemData(
-        jax.tree.leaves(inputs.params), None, operands, Limits(), None, inputs.sides, constants
+        jax.tree.leaves(inputs.params), None, operands, Limits(), None, inputs.sides, inputs.weights, constants
     )
     objective = Objective(source, layout, example, second_order=False, name="value_fn")
     objective.show_to_checkify(inputs.data, *[objective.start(example)] * 2)

@@ -65,7 +65,7 @@ class Minimum:
 
     def extended(self, theta: Theta) -> tuple[Array, Vector]:
         """Return `value_and_grad`, continued beyond the bounds by reflection for central differences."""
-        before_frozen = len(jax.tree.leaves(self.data._replace(frozen=None)))
+        before_frozen = len(jax.tree.leaves(self.data._replace(frozen=None, l1=None)))
         if self.box is None or max(theta) < before_frozen:
             return self.value_and_grad(theta)
         data = self._with(theta)
