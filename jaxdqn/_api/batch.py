@@ -11,7 +11,7 @@ from .._drivers.result import Result
 from .._methods.options import Options, check_method
 from .._problem.errors import refusing_scipy_habits
 from .._problem.limits import DEFAULT_MAXITER, Limits
-from .diagnosis import solve_and_diagnose
+from .diagnosis import solve_and_diagnose, with_advice_on_l1
 from .launch import kind_of, solve_batch
 from .request import prepare
 
@@ -89,6 +89,7 @@ def minimize_batch(
         in_axes=in_axes,
     )
     kind = kind_of(request.plan)
-    return solve_and_diagnose(
+    result = solve_and_diagnose(
         lambda request: solve_batch(request, callback, lanes, keep_state, kind), request
     )
+    return with_advice_on_l1(result, request)

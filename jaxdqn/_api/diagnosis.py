@@ -17,6 +17,9 @@ from .._problem.errors import host_errors_explained
 from .request import Request
 
 _MOST_NAMED = 3
+_AT_A_KINK = Status.PRECISION, Status.NO_DESCENT, Status.MAXITER
+_NEAR_ZERO, _STEEP = 1e-3, 0.1  # shares of the largest entry of x, and of the gradient
+_MANY = 0.1  # of the entries
 
 
 @host_errors_explained()
@@ -34,6 +37,31 @@ def solve_and_diagnose(solve: Callable[[Request], Result], request: Request) -> 
             names = list(_nonfinite_arguments(request)) or list(_nonfinite_constants(request))
         result = dataclasses.replace(result, _missing_data=", ".join(names[:_MOST_NAMED]) or None)
     return result
+
+
+def with_advice_on_l1(result: Result, request: Request) -> Result:
+    """Note a failure that an L1 penalty within f would explain: many entries are near 0, but steep."""
+    if request.problem.l1 is not None or request.plan.constraints or not is_among(result.status, *_AT_A_KINK):
+        return result
+    status, count = np.asarray(result.status), np.size(result.status)
+    leaves = [leaf for leaf in jax.tree.leaves(result.x) if _is_variable(leaf)]
+    slopes = jax.tree.leaves(result.jac)
+    if not all(map(is_readable, leaves)) or len(leaves) != len(slopes):
+        return result
+    x, slope = (
+        np.hstack([abs(np.asarray(leaf)).reshape(count, -1) for leaf in each]) for each in (leaves, slopes)
+    )
+    with np.errstate(invalid="ignore"):
+        is_small = (x > 0) & (x <= _NEAR_ZERO * x.max(1, keepdims=True))
+        kinks = (is_small & (slope > _STEEP * slope.max(1, keepdims=True))).sum(1).reshape(status.shape)
+    is_kinked = np.isin(status, _AT_A_KINK) & (kinks >= max(2, _MANY * x.shape[1]))
+    cause = np.where(is_kinked, Cause.KINK_AT_ZERO, np.asarray(result._cause)).astype(np.int32)
+    with modes.relaxed():
+        return dataclasses.replace(result, _cause=jax.device_put(cause)) if is_kinked.any() else result
+
+
+def _is_variable(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
 def is_among(codes: Any, *wanted: int) -> bool:

@@ -10,7 +10,7 @@ from .._drivers.result import Result
 from .._methods.options import Options, check_method
 from .._problem.errors import refusing_scipy_habits
 from .._problem.limits import DEFAULT_MAXITER, Limits
-from .diagnosis import solve_and_diagnose
+from .diagnosis import solve_and_diagnose, with_advice_on_l1
 from .launch import kind_of, solve_one
 from .request import prepare
 
@@ -104,4 +104,5 @@ def minimize(
         history=history,
         progress=progress,
     )
-    return solve_and_diagnose(lambda request: solve_one(request, callback, kind_of(request.plan)), request)
+    result = solve_and_diagnose(lambda request: solve_one(request, callback, kind_of(request.plan)), request)
+    return with_advice_on_l1(result, request)

@@ -49,8 +49,8 @@ class Planner:
         joined, method, state = Layout.of(one.x0, False), self.method, self.whole.state
         if self.constraints is not None:
             return self._with_constraints(self.constraints, one, joined)
-        size = joined.size
-        options = method(size) if callable(method) else method_choice.without_cost(method, size, state)
+        size, has_l1 = joined.size, one.l1 is not None
+        options = method(size) if callable(method) else method_choice.without_cost(method, size, state, has_l1)
         is_open = method_choice.is_auto(method) and state is None
         weighs = is_open and method_choice.may_use_broyden(joined, one.x0, self.count)
         plan, constants, _ = self._for_method(options, one, weighs)

@@ -38,6 +38,7 @@ class Cause(enum.IntEnum):
     POLE = 4
     NO_HESSIAN = 5
     CONSTRAINTS = 6
+    KINK_AT_ZERO = 7
 
 
 _MESSAGES = {
@@ -74,7 +75,7 @@ _MESSAGES = {
     ),
     Status.INVALID_BOUNDS: (
         "bounds leave no room for x: a lower bound is above its upper one, or one is NaN. With constraints, "
-        "check their limits for the same."
+        "check their limits for the same. With l1, check that no weight is negative or NaN."
     ),
     Status.INFEASIBLE: (
         "No feasible point was found: x is where the violation is locally least, and there {constraint} "
@@ -129,6 +130,10 @@ _MISSING_DATA = (
     "{} is not finite at x0, and nor are the data: {}. Leave those entries out, or replace them before they "
     "meet x and give them no weight."
 )
+_USE_L1 = (
+    " Many entries of x are near 0, where f seems to have a kink. If f holds a penalty such as "
+    "weight * jnp.abs(x).sum(), take it out and pass l1=weight, which gives exact zeros."
+)
 _USE_FLOAT64 = " It may help to solve in float64, with jax.config.update('jax_enable_x64', True)."
 _COARSE_VALUE = (
     " f is so large that rounding changes it by {:.3g}. If it is a log-likelihood or a chi-square, that "
@@ -152,6 +157,8 @@ def describe(
         return _MISSING_DATA.format(
             "f" if status == Status.NONFINITE_START_VALUE else "The gradient", missing_data
         )
+    if cause == Cause.KINK_AT_ZERO:
+        return _MESSAGES[status] + _USE_L1
     text = _FLAT if cause == Cause.FLAT else _CAUSES.get(cause, _MESSAGES[status])
     if cause == Cause.CONSTRAINTS:
         text = _WITH_CONSTRAINTS[status]

@@ -15,6 +15,7 @@ from .options import DiagonalLBFGS, Options, by_name
 
 _LARGEST_SMALL = 200  # up to here, dense BFGS pays for itself on any objective
 _PASSES = 5  # that an iteration of Broyden makes over its matrix
+_MEMORY_WITH_L1 = 16  # steps. Few variables end nonzero, so a longer memory covers much of their space
 _MOST_BYTES = 2**29  # for the matrices of a whole batch
 
 
@@ -22,7 +23,9 @@ def is_auto(method: str | Options) -> bool:
     return isinstance(method, str) and method.lower() == "auto"
 
 
-def without_cost(method: str | Options, size: int, state: Mapping[str, Any] | None = None) -> Options:
+def without_cost(
+    method: str | Options, size: int, state: Mapping[str, Any] | None = None, has_l1: bool = False
+) -> Options:
     """Turn the `method` argument into options, for a problem with `size` real variables."""
     if not isinstance(method, str):
         return method
@@ -30,7 +33,9 @@ def without_cost(method: str | Options, size: int, state: Mapping[str, Any] | No
         return by_name(method)
     if state is not None and (options := _of_state(state)):
         return options
-    return by_name("bfgs" if size <= _LARGEST_SMALL else "diagonal-lbfgs")
+    if size <= _LARGEST_SMALL:
+        return by_name("bfgs")
+    return DiagonalLBFGS(memory=_MEMORY_WITH_L1) if has_l1 else by_name("diagonal-lbfgs")
 
 
 def _of_state(state: Mapping[str, Any]) -> Options | None:

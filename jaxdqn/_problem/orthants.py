@@ -13,9 +13,11 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
-from .._linalg import Array, Box, Vector, xp
+from .._linalg import Array, Box, Vector, vec, xp
 from .evaluator import Evaluator, Point
 from .regions import BoxRegion
+
+_LEAST_SHARE = 0.3  # of the steepest slope, for a variable to leave 0
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,15 @@ class Orthants:
         return point._replace(grad_max=orthant.region.observed(orthant.entered(point)).grad_max)
 
     def steering_gradient(self, point: Point, units: Vector | None, first_value: Array) -> Vector:
-        return self.current.region.steering_gradient(self.current.entered(point), units, first_value)
+        """Keep a variable at 0 while its slope is slight beside the steepest.
+
+        Most such slopes vanish once the steep variables have moved, and each change of the nonzero set
+        spoils some of the learned curvature.
+        """
+        grad = self.current.region.steering_gradient(self.current.entered(point), units, first_value)
+        slopes = abs(grad if units is None else grad * units)
+        waits = xp.equal(point.x, 0) & (self.weights > 0) & (slopes < _LEAST_SHARE * vec.max_abs(slopes))
+        return xp.restrict(grad, ~waits)
 
     def seen(self, point: Point, grad: Vector, units: Vector | None) -> Point:
         return self.current.region.seen(self.current.entered(point), grad, units)

@@ -25,13 +25,14 @@ def aadqn(
     linesearch: LineSearch = "auto",
     *,
     bounds: Any = None,
+    l1: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`jaxdqn.AADQN` for a full-batch loop, with the arguments of `diagonal_lbfgs`.
 
     It remembers no steps, so `memory_size` has no effect. The Aitken step needs evaluations of its own, so
     with a line search from optax, or with none, this is `jaxdqn.DQN`.
     """
-    return _transformation(AADQN(), learning_rate, None, scale_init_precond, linesearch, bounds)
+    return _transformation(AADQN(), learning_rate, None, scale_init_precond, linesearch, bounds, l1)
 
 
 def broyden(
@@ -41,6 +42,7 @@ def broyden(
     linesearch: LineSearch = "auto",
     *,
     bounds: Any = None,
+    l1: Any = None,
     max_bytes: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`jaxdqn.Broyden` for a full-batch loop, with the arguments of `diagonal_lbfgs`.
@@ -53,7 +55,7 @@ def broyden(
             "max_bytes cannot be traced. Write inject_hyperparams(broyden, static_args='max_bytes')"
         )
     options = Broyden() if max_bytes is None else Broyden(max_bytes=max_bytes)
-    return _transformation(options, learning_rate, None, scale_init_precond, linesearch, bounds)
+    return _transformation(options, learning_rate, None, scale_init_precond, linesearch, bounds, l1)
 
 
 def diagonal_lbfgs(
@@ -63,6 +65,7 @@ def diagonal_lbfgs(
     linesearch: LineSearch = "auto",
     *,
     bounds: Any = None,
+    l1: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`jaxdqn.DiagonalLBFGS` for a full-batch loop, made and called exactly as `optax.lbfgs` is.
 
@@ -73,6 +76,8 @@ def diagonal_lbfgs(
         linesearch: "auto" for the method's own, a step rule from `jaxdqn.linesearch`, or a line search from
             optax. None takes each step whole; but with no `learning_rate` it searches if it gets `value_fn`.
         bounds: as in `jaxdqn.minimize`. The updated parameters stay inside. It excludes optax's searches.
+        l1: as in `jaxdqn.minimize`. Leave the penalty out of the loss: `value`, `grad`, `value_fn` and the
+            state's own are those of the loss alone. It needs one of our line searches.
 
     Example:
         >>> import jax.numpy as jnp, optax, jaxdqn
@@ -88,12 +93,12 @@ def diagonal_lbfgs(
         [2.0, 2.0]
     """
     return _transformation(
-        DiagonalLBFGS(), learning_rate, memory_size, scale_init_precond, linesearch, bounds
+        DiagonalLBFGS(), learning_rate, memory_size, scale_init_precond, linesearch, bounds, l1
     )
 
 
 def _transformation(
-    options: Any, learning_rate: Any, memory_size: Any, scaled: bool, linesearch: Any, bounds: Any
+    options: Any, learning_rate: Any, memory_size: Any, scaled: bool, linesearch: Any, bounds: Any, l1: Any
 ) -> optax.GradientTransformationExtraArgs:
     check_flag("scale_init_precond", scaled)
     if not (learning_rate is None or callable(learning_rate) or hasattr(learning_rate, "shape")):
@@ -105,6 +110,8 @@ def _transformation(
         options = dataclasses.replace(options, memory=memory_size)
     settings = MethodSettings(options, bool(scaled), memory_is_traced=is_traced(memory_size))
 
+    if l1 is not None and (linesearch is None or isinstance(linesearch, optax.GradientTransformation)):
+        raise ValueError("l1 needs one of jaxdqn's line searches, which stop at 0. Leave linesearch out")
     if bounds is not None and isinstance(linesearch, optax.GradientTransformation):
         raise ValueError("a linesearch from optax takes no bounds: it would leave them. Leave linesearch out")
     if isinstance(linesearch, optax.GradientTransformation) or (
@@ -119,4 +126,7 @@ def _transformation(
         settings = settings._replace(options=dataclasses.replace(options, linesearch=linesearch))
     if bounds is not None:
         check_takes_bounds(settings.options)
-    return searching(settings, learning_rate, bounds, needs_value_fn=linesearch is not None)
+    if l1 is not None:
+        check_takes_bounds(settings.options, "l1")
+        bounds = (None, None) if bounds is None else bounds  # orthants lie within a box
+    return searching(settings, learning_rate, bounds, l1, needs_value_fn=linesearch is not None)

@@ -21,6 +21,7 @@ from .._methods.stall import MAX_RESTARTS
 from .._problem.arguments import first_accepted
 from .._problem.bounds import Sides, checked_box
 from .._problem.evaluator import Evaluator, Point
+from .._problem.l1 import usable_weights, with_weights
 from .._problem.layout import Layout
 from .._problem.limits import Limits
 from .._problem.objective import Data, Objective
@@ -29,6 +30,7 @@ from .._problem.static_tree import StaticTree
 from .._problem.tracing import Function, Source, trace
 from . import _direction
 from ._bounds import keep_inside, sides_for, updates_to
+from ._l1 import penalised, unpenalised, weights_for
 from ._settings import MethodSettings
 from ._state import FullBatchState  # pickles of release 0.2.0 look for it here
 
@@ -43,13 +45,14 @@ class _Inputs(NamedTuple):
     rate: Any
     data: Data
     sides: Sides | None
-    weights: list[Any] | None = None
+    weights: list[Any] | None  # of an L1 penalty
 
 
 def searching(
-    settings: MethodSettings, learning_rate: Any, bounds: Any, needs_value_fn: bool
+    settings: MethodSettings, learning_rate: Any, bounds: Any, l1: Any, needs_value_fn: bool
 ) -> optax.GradientTransformationExtraArgs:
     def init(params: Any) -> FullBatchState:
+        weights_for(l1, params)  # to refuse bad ones at once
         count, grad, solver = _direction.blank(settings, bounds, params)
         with modes.relaxed():
             unknown = jnp.full((), jnp.inf, settings.layout(params).dtype)
@@ -82,7 +85,7 @@ def searching(
                 _update, settings.settled(state.solver), source, layout, reusable=source.reusable
             )
             new: tuple[Any, FullBatchState] = solve(
-                _Inputs(state, params, value, grad, rate, data, sides_for(bounds, params))
+                _Inputs(state, params, value, grad, rate, data, sides_for(bounds, params), weights_for(l1, params))
             )
         return new
 
@@ -139,24 +142,28 @@ def _iterate(settings: MethodSettings, objective: Objective, inputs: _Inputs) ->
     value = jnp.asarray(jnp.nan if inputs.value is None else inputs.value)
     rate = None if inputs.rate is None else jnp.asarray(inputs.rate, layout.dtype)
     box, valid = (None, True) if inputs.sides is None else checked_box(layout, inputs.sides)
-    solver = settings.solver(
-        layout, 0 if inputs.value is None else float(jnp.finfo(value.dtype).eps), rate, box
-    )
-    run = _continued(
-        settings, solver, layout, state, Point.at(x, value, layout.pack(jax.tree.leaves(inputs.grad)))
-    )
+    data = inputs.data
+    if inputs.weights is not None and box is not None:
+        data = data._replace(l1=usable_weights(layout, inputs.weights))
+        box, are_valid = with_weights(box, layout, inputs.weights, None)
+        valid &= are_valid
+    eps = 0 if inputs.value is None else float(jnp.finfo(value.dtype).eps)
+    solver = settings.solver(layout, eps, rate, box).with_l1(data.l1)
+    given = Point.at(x, value, layout.pack(jax.tree.leaves(inputs.grad)))
+    run = _continued(settings, solver, layout, state, given, data.l1)
     if box is not None:
         run = run._replace(status=jnp.where(valid, run.status, int(Status.INVALID_BOUNDS)))
     before, moves = run.nfev, rate is None or rate > 0
 
     evaluator = Evaluator(
-        lambda x: objective.evaluator(inputs.data).evaluate(x)._replace(extra=None), solver.eps
+        lambda x: objective.evaluator(data).evaluate(x)._replace(extra=None), solver.eps
     )
     run = Loops(solver, evaluator).finish(
         vary(run, objective.source.axes),
         unfinished=lambda run: run.running & (run.nit == 0) & (moves | run.starting),
     )
     point = run.state.point
+    loss = unpenalised(point, data.l1)
     # A bad gradient must show in the updates, as with any optimiser, so that `apply_if_finite` can act.
     if box is None:
         step = layout.unpack(xp.where(point.finite, point.x - x, jnp.nan))
@@ -165,8 +172,8 @@ def _iterate(settings: MethodSettings, objective: Objective, inputs: _Inputs) ->
         step = updates_to(target, jax.tree.leaves(inputs.params), layout, box)
     return jax.tree.unflatten(structure, step), FullBatchState(
         count=optax.safe_increment(state.count),
-        value=point.value,
-        grad=jax.tree.unflatten(structure, layout.unpack(point.grad, conjugate=True)),
+        value=loss.value,
+        grad=jax.tree.unflatten(structure, layout.unpack(loss.grad, conjugate=True)),
         nfev=run.nfev - before,
         status=run.status,
         solver=settings.store(run.state),
@@ -174,17 +181,18 @@ def _iterate(settings: MethodSettings, objective: Objective, inputs: _Inputs) ->
 
 
 def _continued(
-    settings: MethodSettings, solver: Solver, layout: Layout, state: FullBatchState, given: Point
+    settings: MethodSettings, solver: Solver, layout: Layout, state: FullBatchState, given: Point, weights: Any
 ) -> Run:
     """Go on from the last update, or keep only its curvature if the loss or the parameters have changed."""
     # Some loops conjugate a complex gradient and some do not, so only our own can be trusted.
     ambiguous = any(dtype.kind == "c" for dtype in layout.dtypes)
     if ambiguous:
         given = Point.at(given.x, given.value, layout.pack(jax.tree.leaves(state.grad), conjugate=True))
+    loss, given = given.value, penalised(given, weights)
     new = solver.begin(given.x)
     saved = settings.restore(state.solver, new.state)
     last, eps = saved.point, solver.eps
-    given = solver.region_at(saved).observed(given)
+    given = solver.region.at(saved.clearance, given).observed(given)
     saved = saved._replace(point=given)
     # Adding an update rounds at the scale of the old parameters, which the stored direction bounds.
     reach = given.x_max + vec.max_abs(solver.method.propose(saved.method, given)[0] - given.x)
@@ -196,7 +204,8 @@ def _continued(
 
     warm = new._replace(state=new.state._replace(point=given, method=saved.method, clearance=saved.clearance))
     # If a later transformation changed the step, a value cached in the state belongs to another point.
-    stale = ambiguous | jnp.isnan(given.value) | (~in_place & (given.value == last.value) & (state.count > 0))
+    cached = last.value if weights is None else state.value
+    stale = ambiguous | jnp.isnan(loss) | (~in_place & (loss == cached) & (state.count > 0))
     if saved.clearance is not None:  # the given point may be outside the box, or on a singular bound
         inside = solver.region_at(saved).project(given.x)
         unusable = ~given.finite | (vec.max_abs(inside - given.x) > 0)
