@@ -12,6 +12,7 @@ import numpy as np
 from .._linalg import LARGEST_DENSE, Array, Vector, repeat, vec, xp
 from .._problem.evaluator import Evaluator, Point
 from .._problem.orthants import Orthant, Orthants
+from .._problem.units import mean_over
 from .in_box import check_with_active_set
 from .request import CheckRequest, CheckResult
 from .schedule import MOST_FAILURES, Pause
@@ -53,6 +54,7 @@ def check_in_orthants(evaluator: Evaluator, request: CheckRequest, region: Ortha
         is_wrong = vec.any_true(crosses)
         found = found._replace(
             point=region.observed(orthant.left(found.point)),
+            units=_with_held_units(found.units, request.units, held.free),
             moved=found.moved | last.moved,
             pause=xp.where(is_wrong, Pause.NONE, found.pause),
             gave_up=found.gave_up | (is_wrong & (found.schedule.failures > MOST_FAILURES)),
@@ -67,6 +69,11 @@ def check_in_orthants(evaluator: Evaluator, request: CheckRequest, region: Ortha
     start = request.wanted, np.int32(0), signs, xp.equal(signs, 0), _unchecked(request)
     found: CheckResult = repeat(next_round, start)[-1]
     return found
+
+
+def _with_held_units(new: Vector, old: Vector, free: Vector) -> Vector:
+    """Change the held variables' units as those of the free ones have changed, since some may be released."""
+    return xp.where(free, new, old * xp.exp(mean_over(free, xp.finite_part(xp.log(new / old)))))
 
 
 def _unchecked(request: CheckRequest) -> CheckResult:

@@ -5,7 +5,8 @@ callback, a progress bar and Ctrl-C need nothing of the program.
 
 For a small problem only the iterations and the short check are compiled, side by side. The host measures the
 units in NumPy, and runs the whole check there if one is needed. Every compiled loop holds a copy of the
-objective, so with a long one the host runs every check, of up to 10000 variables.
+objective, so with a long one the host runs every check, of up to 10000 variables. So it does with an L1
+penalty, whose check takes the longest to compile.
 """
 
 import dataclasses
@@ -37,7 +38,7 @@ from .watch import host_bar
 _LARGE = 4096  # entries. `res.state` shares a larger array with the run, where a program would copy it
 _BRIEF_WORK = 2e4  # operations, in a trip for each variable
 _LONG_PROGRAM = 500  # operations
-LARGEST_ON_HOST = 10_000  # variables
+LARGEST_ON_HOST, _LARGEST_WITH_L1 = 10_000, 200_000  # variables
 
 
 def solve(
@@ -103,6 +104,7 @@ def _resolve_pause(programs: "Programs", problem: ProblemData, arrays: Any, run:
             return jax.tree.map(with_type_of, outer.checked(solver, evaluator, to_host(run)), run)
         # Nearly every solve comes here, so fetch only what the probes read.
         status, nfev, point, clearance = to_host((run.status, run.nfev, state.point, state.clearance))
+        run = run if evaluator.l1 is None else run._replace(nhev=to_host(run.nhev))
         known = state._replace(pause=pause, point=point, clearance=clearance)
         return outer.with_units(solver, evaluator, run._replace(state=known, status=status, nfev=nfev))
 
@@ -122,7 +124,8 @@ class Programs:
         objective, size = task.objective, task.layout.size
         self.task, self.is_long = task, task.plan.source.length > _LONG_PROGRAM
         self.work_per_trip = np.inf if objective.has_effects else task.work_per_trip()
-        largest = LARGEST_ON_HOST if self.is_long else LARGEST_DENSE
+        has_l1 = problem.l1 is not None
+        largest = _LARGEST_WITH_L1 if has_l1 else LARGEST_ON_HOST if self.is_long else LARGEST_DENSE
         uses_host = (
             task.checks_on_host and start.state.schedule is not None and suits_host(task.layout, largest)
         )
@@ -137,11 +140,11 @@ class Programs:
         go_on = functools.partial(iterate, until_pause=uses_host, one_by_one=one_by_one)
         self.iterate = program(go_on, 3, () if uses_host else 1).compile_in_background()
         self.present, self.report = program(present), program(report)
-        has_short_check = uses_host and objective.twice_differentiable and not self.is_long
+        has_short_check = uses_host and task.has_short_check and not self.is_long
         self.short_check = program(_short_check) if has_short_check else None
         (self.short_check or self.present).compile_in_background()
         self.host = HostPrograms(objective, problem, device, brief) if uses_host else None
-        if self.host and self.is_long and objective.twice_differentiable:
+        if self.host and not has_short_check and objective.twice_differentiable:
             self.host.images[size if size <= LARGEST_DENSE else 1].compile_in_background()
         elif self.host and not self.is_long and size <= MOST_MEASURED and start.state.units is not None:
             self.host.samples.compile_in_background()

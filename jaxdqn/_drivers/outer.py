@@ -14,7 +14,7 @@ from .._check.in_box import check_in_box
 from .._check.in_orthants import check_in_orthants
 from .._check.request import CheckRequest, CheckResult
 from .._check.schedule import MOST_FAILURES, Pause
-from .._linalg import LARGEST_DENSE, Array, select, select_lazily, vec, xp
+from .._linalg import LARGEST_DENSE, Array, once, select, select_lazily, vec, xp
 from .._methods.protocol import Method
 from .._methods.stall import MAX_RESTARTS, Stall
 from .._problem import ranges, units
@@ -31,17 +31,22 @@ def evaluations_left(solver: Solver, run: Run) -> Any:
 
 
 def with_units(solver: Solver, evaluator: Evaluator, run: Run) -> Run:
-    """Let a run that has just started go on, in measured units if its variables are few."""
-    state, nfev = run.state, 0
+    """Let a run that has just started go on, in measured units if its variables are few or sparse."""
+    state, started, nfev, size = run.state, run, 0, vec.size(run.state.point.x)
     assert state.schedule is not None
     schedule = state.schedule._replace(lowest=state.point.value)
-    if state.units is not None and vec.size(state.units) <= units.MOST_MEASURED:
+    if state.units is not None and size <= units.MOST_MEASURED:
         evaluator, start, region = solver.region_at(state).smooth_part(evaluator, state.point)
         evaluator = dataclasses.replace(evaluator, box=region.reachable)
         measured, nfev = units.measure(evaluator, start, run.started, evaluations_left(solver, run))
         state = state._replace(units=measured)
+    elif evaluator.l1 is not None and evaluator.linearize is not None and size > LARGEST_DENSE:
+        measured, products = once(
+            run.started, lambda _: units.by_products(evaluator, state.point, run.started), (state.point.x, 0 * run.nhev)
+        )
+        state, started = state._replace(units=measured), run._replace(nhev=run.nhev + products)
     state = state._replace(pause=np.int32(Pause.NONE), schedule=schedule)
-    return select(run.started, run._replace(state=state, nfev=run.nfev + nfev), run)
+    return select(run.started, started._replace(state=state, nfev=run.nfev + nfev), run)
 
 
 def go_on_from(solver: Solver, state: State, point: Point) -> State:
