@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from .._linalg import LARGEST_DENSE, Array, Vector, repeat, vec, xp
+from .._problem.centring import mean_over
 from .._problem.evaluator import Evaluator, Point
 from .._problem.orthants import Orthant, Orthants
-from .._problem.units import mean_over
 from .in_box import check_with_active_set
 from .request import CheckRequest, CheckResult
 from .schedule import MOST_FAILURES, Pause

@@ -99,10 +99,11 @@ def restore(options: Any, stored: Mapping[str, Any], template: State) -> State:
         )
     arrays = {key: array for key, array in stored.items() if key not in (label, *rules)}
     had_bounds = any(key.startswith(_CLEARANCE) for key in arrays)
-    if template.clearance is None:
-        arrays = {key: array for key, array in arrays.items() if not key.startswith(_CLEARANCE)}
-    elif not had_bounds:
-        arrays.update(entries(template.clearance, (_CLEARANCE,)))
+    for name in (_CLEARANCE, "centring"):  # which only some solves have, and which any can do without
+        if (blank := getattr(template, name)) is None:
+            arrays = {key: array for key, array in arrays.items() if not key.startswith(name)}
+        elif not any(key.startswith(name) for key in arrays):
+            arrays.update(entries(blank, (name,)))
     if version == "format_1":  # its probes held nothing learned
         arrays = {key: array for key, array in arrays.items() if not key.startswith("probes__")}
         state = _completed(_fill(method, _as_format_1(template), arrays))._replace(

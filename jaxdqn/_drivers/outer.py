@@ -17,7 +17,7 @@ from .._check.schedule import MOST_FAILURES, Pause
 from .._linalg import LARGEST_DENSE, Array, once, select, select_lazily, vec, xp
 from .._methods.protocol import Method
 from .._methods.stall import MAX_RESTARTS, Stall
-from .._problem import ranges, units
+from .._problem import centring, ranges, units
 from .._problem.evaluator import Evaluator, Point
 from .run import Run, State
 from .solver import Solver
@@ -40,11 +40,12 @@ def with_units(solver: Solver, evaluator: Evaluator, run: Run) -> Run:
         evaluator = dataclasses.replace(evaluator, box=region.reachable)
         measured, nfev = units.measure(evaluator, start, run.started, evaluations_left(solver, run))
         state = state._replace(units=measured)
-    elif evaluator.l1 is not None and evaluator.linearize is not None and size > LARGEST_DENSE:
-        measured, products = once(
-            run.started, lambda _: units.by_products(evaluator, state.point, run.started), (state.point.x, 0 * run.nhev)
+    elif state.centring is not None and evaluator.linearize is not None:
+        unknown = state.point.x, state.point.x, 0 * run.nhev
+        joined, measured, products = once(
+            run.started, lambda _: centring.measure(evaluator, state.point, run.started), unknown
         )
-        state, started = state._replace(units=measured), run._replace(nhev=run.nhev + products)
+        state, started = state._replace(units=measured, centring=joined), run._replace(nhev=run.nhev + products)
     state = state._replace(pause=np.int32(Pause.NONE), schedule=schedule)
     return select(run.started, started._replace(state=state, nfev=run.nfev + nfev), run)
 
@@ -118,6 +119,9 @@ def checked(solver: Solver, evaluator: Evaluator, run: Run, **changes: Any) -> R
         found = check(evaluator, request)
     else:
         found = (check_in_box if evaluator.l1 is None else check_in_orthants)(evaluator, request, region)
+    if run.state.centring is not None:  # the check's units are not those of centred variables
+        is_centred = vec.any_true(abs(run.state.centring) > 0)
+        found = found._replace(units=xp.where(is_centred, request.units, found.units))
     return _after_check(solver, run, found._replace(nfev=found.nfev + nfev))
 
 

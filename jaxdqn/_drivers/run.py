@@ -29,6 +29,7 @@ class State(NamedTuple):
     units: Vector | None  # the method works on x/units
     clearance: Vector = None  # with bounds only: see `singular.py`
     penalty: Any = None  # with constraints only: see `_methods/augmented/`
+    centring: Vector = None  # of a large problem with an L1 penalty only: see `centring.py`
 
     @property
     def answer(self) -> Point:

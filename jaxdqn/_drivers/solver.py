@@ -65,11 +65,16 @@ class Solver:
         return self if weights is None else dataclasses.replace(self, region=Orthants(self.region, weights))
 
     @property
+    def has_l1(self) -> bool:
+        return isinstance(self.region, Orthants)
+
+    @property
     def default_test(self) -> bool:
         return self.limits.gtol is None and not self.method.ends_itself
 
     def region_at(self, state: State) -> Any:
-        return self.region.at(state.clearance, state.point)
+        region = self.region.at(state.clearance)
+        return region.leaving(state.point, state.centring) if self.has_l1 else region
 
     def units_at(self, state: State) -> Vector:
         """Return the units that a check starts from."""
@@ -102,6 +107,7 @@ class Solver:
             schedule=Schedule.start(zero, vec.size(x)) if self.default_test else None,
             units=xp.full_like(x, 1) if self.has_units else None,
             clearance=origin if bounded else None,
+            centring=origin if self.has_l1 and self.has_units and vec.size(x) > LARGEST_DENSE else None,
         )
         length = self.history_length
         return Run(
@@ -216,7 +222,7 @@ class Solver:
         """Make a new run go on exactly if `start` is where the saved one ended; else keep only curvature."""
         observed = self.region_at(saved).observed  # the bounds may have changed
         saved = saved._replace(point=observed(saved.point), best=saved.best and observed(saved.best))
-        learned = {name: getattr(saved, name) for name in ("method", "units", "clearance", "penalty")}
+        learned = {name: getattr(saved, name) for name in ("method", "units", "clearance", "penalty", "centring")}
         kept = run.state._replace(**learned)
         run, end = self.start_from(run._replace(state=kept), start), saved.answer
         # Compiled twice, one objective can round differently.

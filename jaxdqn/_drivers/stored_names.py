@@ -31,8 +31,11 @@ from ..linesearch._interval import Interval, Sample
 from . import interior_state, run
 
 NAMES: dict[type, str] = {
-    # Format 1 has no pause, schedule or units. Only bounds add a clearance, and constraints a penalty.
-    run.State: "point best method aim_next reference rounding stall pause schedule units clearance penalty",
+    # Format 1 has no pause, schedule or units. Bounds add a clearance, constraints a penalty, and an L1
+    # penalty a clearance and perhaps a centring.
+    run.State: (
+        "point best method aim_next reference rounding stall pause schedule units clearance penalty centring"
+    ),
     lagrangian.Penalty: (
         "multipliers weights gains stiffness scale anchor gap ceiling idle refusals newton_due"
     ),

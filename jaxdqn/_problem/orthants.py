@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._linalg import Array, Box, Vector, vec, xp
+from .centring import Centring
 from .evaluator import Evaluator, Point
 from .regions import BoxRegion
 
@@ -50,15 +51,29 @@ class Orthants:
     bounds: BoxRegion
     weights: Vector
     current: Any = None  # the `Orthant` in which the next step lies
+    centring: Centring | None = None  # of the variables in which a method takes that step
 
     @property
     def box(self) -> Box:
         return self.bounds.box
 
-    def at(self, clearance: Vector | None, point: Point | None = None) -> "Orthants":
-        assert point is not None
-        placed = Orthants(self.bounds.at(clearance), self.weights)
-        return dataclasses.replace(placed, current=placed.around(point))
+    def at(self, clearance: Vector | None) -> "Orthants":
+        return Orthants(self.bounds.at(clearance), self.weights)
+
+    def leaving(self, point: Point, centring: Vector | None) -> "Orthants":
+        """Return the region for a step from this point."""
+        region = self
+        if centring is not None:
+            region = dataclasses.replace(self, centring=Centring.of(centring, self.weights, self.box))
+        return dataclasses.replace(region, current=self.around(region._centred(point)))
+
+    def _centred(self, point: Point) -> Point:
+        return point if self.centring is None else point._replace(grad=self.centring.gradient(point.grad))
+
+    def _in_step(self, point: Point) -> Point:
+        """Return a point of the next step, with the gradient that the method works with."""
+        entered: Point = self.current.entered(self._centred(point))
+        return entered
 
     def around(self, point: Point) -> Orthant:
         """Return the orthant that holds this point, and in which F falls most steeply from there."""
@@ -101,22 +116,25 @@ class Orthants:
         Most such slopes vanish once the steep variables have moved, and each change of the nonzero set
         spoils some of the learned curvature.
         """
-        grad = self.current.region.steering_gradient(self.current.entered(point), units, first_value)
+        grad = self.current.region.steering_gradient(self._in_step(point), units, first_value)
         slopes = abs(grad if units is None else grad * units)
         waits = xp.equal(point.x, 0) & (self.weights > 0) & (slopes < _LEAST_SHARE * vec.max_abs(slopes))
         return xp.restrict(grad, ~waits)
 
     def seen(self, point: Point, grad: Vector, units: Vector | None) -> Point:
-        return self.current.region.seen(self.current.entered(point), grad, units)
+        return self.current.region.seen(self._in_step(point), grad, units)
 
     def bent(self, direction: Vector, x: Vector, seen: Point, units: Vector | None) -> Vector:
         return self.current.region.bent(direction, x, seen, units)
 
     def trial(self, x: Vector, proposal: Vector, units: Vector | None) -> Vector:
-        return self.current.region.trial(x, proposal, units)
+        end = self.current.region.trial(x, proposal, units)
+        return end if self.centring is None else end + self.centring.following(end - x)
 
     def slopes(self, point: Point, trial: Point, *vectors: Vector) -> list[Array]:
-        return self.current.region.slopes(point, self.current.entered(trial), *vectors)
+        return self.current.region.slopes(point, self._in_step(trial), *vectors)
 
     def pair(self, point: Point, trial: Point, units: Vector | None) -> tuple[Point, Point]:
-        return self.current.region.pair(self.current.entered(point), self.current.entered(trial), units)
+        if self.centring is not None:
+            trial = trial._replace(x=trial.x - self.centring.following(trial.x - point.x))
+        return self.current.region.pair(self._in_step(point), self._in_step(trial), units)

@@ -27,8 +27,8 @@ class WholeSpace:
     reachable: Any = None
     clearance: Any = None
 
-    def at(self, clearance: Vector | None, point: Point | None = None) -> "WholeSpace":
-        """Return the region for a solve at this point, which keeps this clearance from singular bounds."""
+    def at(self, clearance: Vector | None) -> "WholeSpace":
+        """Return the region for a solve that keeps this clearance from singular bounds."""
         return self
 
     def smooth_part(self, evaluator: Evaluator, point: Point) -> tuple[Evaluator, Point, "WholeSpace"]:
@@ -89,7 +89,7 @@ class BoxRegion:
     eps: float
     clearance: Vector = None  # see `singular.py`
 
-    def at(self, clearance: Vector | None, point: Point | None = None) -> "BoxRegion":
+    def at(self, clearance: Vector | None) -> "BoxRegion":
         return BoxRegion(self.box, self.eps, clearance)
 
     def smooth_part(self, evaluator: Evaluator, point: Point) -> tuple[Evaluator, Point, "BoxRegion"]:

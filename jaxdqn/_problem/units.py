@@ -13,13 +13,12 @@ amplitude or baseline makes E large. Neither depends on a variable's origin or o
 
 import numpy as np
 
-from .._linalg import Array, Vector, krylov, vec, xp
+from .._linalg import Array, vec, xp
 from .axis_probes import SAFE_SHARE, first_lengths, probe
 from .evaluator import Evaluator, Point
-from .lengths import beside, least_length
+from .lengths import least_length
 
 MOST_MEASURED = 12  # variables. With more, the learned diagonal finds the scales sooner than probes do
-_PROBE_ERROR = 0.4  # in the logarithm of a scale that random products give
 
 
 def measure(evaluator: Evaluator, start: Point, wanted: Array, budget: Array) -> tuple[Array, Array]:
@@ -39,24 +38,3 @@ def measure(evaluator: Evaluator, start: Point, wanted: Array, budget: Array) ->
     return xp.maximum(
         xp.where(xp.is_positive(units), units, 1), least_length(start.x, evaluator.eps)
     ), probing.nfev
-
-
-def by_products(evaluator: Evaluator, start: Point, wanted: Array) -> tuple[Vector, Array]:
-    """Return units that equilibrate H, and the products spent. Differences that may be chance are dropped.
-
-    A method learns a variable's scale only as it moves, and an L1 penalty keeps most variables still.
-    """
-    assert evaluator.linearize is not None
-    ones = xp.full_like(start.x, 1)
-    product = evaluator.linearize(beside(start, ones, evaluator.eps, evaluator.box))
-    found = krylov.equilibrate(lambda direction, _: product(direction), ones, evaluator.mask, wanted)[0]
-    known = found.curved & xp.is_positive(found.scale)
-    logs = xp.restrict(xp.log(found.scale) - mean_over(known, xp.log(found.scale)), known)
-    trust = xp.maximum(1 - _PROBE_ERROR**2 / mean_over(known, logs * logs), 0)
-    return xp.maximum(xp.exp(trust * logs), least_length(start.x, evaluator.eps)), found.probes
-
-
-def mean_over(chosen: Vector, values: Vector) -> Array:
-    """Return the mean of the chosen values, or 0 if there are none."""
-    total, count = vec.totals(xp.restrict(values, chosen), xp.restrict(xp.full_like(values, 1), chosen))
-    return total / xp.maximum(count, 1)

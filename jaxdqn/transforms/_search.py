@@ -192,7 +192,7 @@ def _continued(
     new = solver.begin(given.x)
     saved = settings.restore(state.solver, new.state)
     last, eps = saved.point, solver.eps
-    given = solver.region.at(saved.clearance, given).observed(given)
+    given = solver.region.at(saved.clearance).observed(given)
     saved = saved._replace(point=given)
     # Adding an update rounds at the scale of the old parameters, which the stored direction bounds.
     reach = given.x_max + vec.max_abs(solver.method.propose(saved.method, given)[0] - given.x)
