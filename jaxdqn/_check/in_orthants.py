@@ -38,6 +38,15 @@ def short_check_in_orthants(
 
 
 def check_in_orthants(evaluator: Evaluator, request: CheckRequest, region: Orthants) -> CheckResult:
+    """Run the whole check, in the centred variables if the method works in those."""
+    if (centring := region.centring) is None:
+        return _in_rounds(evaluator, request, region)
+    origin, point = request.point.x, request.point._replace(grad=centring.gradient(request.point.grad))
+    found = _in_rounds(centring.evaluator(evaluator, origin), request._replace(point=point), region)
+    return found._replace(point=region.observed(centring.uncentred(found.point, origin)))
+
+
+def _in_rounds(evaluator: Evaluator, request: CheckRequest, region: Orthants) -> CheckResult:
     """Check the point in its orthant, and then in any next one that the multipliers call for."""
 
     def next_round(old: Any) -> Any:

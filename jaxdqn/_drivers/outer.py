@@ -119,9 +119,6 @@ def checked(solver: Solver, evaluator: Evaluator, run: Run, **changes: Any) -> R
         found = check(evaluator, request)
     else:
         found = (check_in_box if evaluator.l1 is None else check_in_orthants)(evaluator, request, region)
-    if run.state.centring is not None:  # the check's units are not those of centred variables
-        is_centred = vec.any_true(abs(run.state.centring) > 0)
-        found = found._replace(units=xp.where(is_centred, request.units, found.units))
     return _after_check(solver, run, found._replace(nfev=found.nfev + nfev))
 
 

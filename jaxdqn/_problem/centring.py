@@ -11,6 +11,7 @@ leaves the penalty and the bounds as they are, and parts e from all the rest in 
 intercept and m holds the features' means.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +45,28 @@ class Centring(NamedTuple):
         """Return what the intercept adds to a step in the centred variables."""
         return self.intercept * -vec.dot(self.means, step)
 
+    def product(self, product: Product) -> Product:
+        """Return the product with H in the centred variables."""
+        return lambda direction: self.gradient(product(direction + self.following(direction)))
+
+    def evaluator(self, whole: Evaluator, origin: Vector) -> Evaluator:
+        """Return the evaluator of centred variables that equal x at this origin."""
+
+        def evaluate(centred: Vector) -> Point:
+            point = whole.evaluate(centred + self.following(centred - origin))
+            return point._replace(x=centred, grad=self.gradient(point.grad))
+
+        def linearize(centred: Vector) -> Product:
+            assert whole.linearize is not None
+            return self.product(whole.linearize(centred + self.following(centred - origin)))
+
+        return dataclasses.replace(whole, evaluate=evaluate, linearize=whole.linearize and linearize)
+
+    def uncentred(self, point: Point, origin: Vector) -> Point:
+        """Return a point of that evaluator in the user's variables."""
+        grad = point.grad + self.means * vec.dot(self.intercept, point.grad)
+        return Point.at(point.x + self.following(point.x - origin), point.value, grad, point.extra)
+
 
 def measure(evaluator: Evaluator, start: Point, wanted: Array) -> tuple[Vector, Vector, Array]:
     """Return e + m, the units of the centred variables, and the products spent."""
@@ -51,11 +74,8 @@ def measure(evaluator: Evaluator, start: Point, wanted: Array) -> tuple[Vector, 
     ones, is_free = xp.full_like(start.x, 1), unrestricted(evaluator.l1, evaluator.box)
     product = evaluator.linearize(beside(start, ones, evaluator.eps, evaluator.box))
     centring, spent = _centring(product, is_free, evaluator.mask, ones, wanted & vec.any_true(is_free))
-
-    def centred_product(direction: Vector, _: Vector) -> Vector:
-        return centring.gradient(product(direction + centring.following(direction)))
-
-    found = krylov.equilibrate(centred_product, ones, evaluator.mask, wanted)[0]
+    centred = centring.product(product)
+    found = krylov.equilibrate(lambda direction, _: centred(direction), ones, evaluator.mask, wanted)[0]
     known = found.curved & xp.is_positive(found.scale)
     logs = xp.restrict(xp.log(found.scale) - mean_over(known, xp.log(found.scale)), known)
     trust = xp.maximum(1 - _PROBE_ERROR**2 / mean_over(known, logs * logs), 0)  # James and Stein's rule
