@@ -75,7 +75,10 @@ def test_a_lasso_has_the_support_of_scikit_learn(size, float32):
 @pytest.mark.parametrize("size", [20, 500])
 def test_raw_features_need_no_scaling(size, float32):
     for seed in range(3):
-        (features, y), units = regression(seed, 100, size), 10 ** np.random.default_rng(seed).uniform(-3, 3, size)
+        (features, y), units = (
+            regression(seed, 100, size),
+            10 ** np.random.default_rng(seed).uniform(-3, 3, size),
+        )
         res = minimize(squares, np.zeros(size), (features * units, 1e3 * y), l1=100 * units)
         assert res.success and res.nfev < 200
         agree(res.x * units / 1e3, exact_lasso(features, y, 0.1), 1e-4)
@@ -94,7 +97,9 @@ def test_the_optimality_conditions_hold_with_bounds_and_masks(method, test):
         lower, upper = rng.choice([-np.inf, -0.2, 0], 14), rng.choice([np.inf, 0.3, 0], 14)
         lower[1], upper[1], mask = 0.1, 1, rng.uniform(size=14) < 0.9
         start, gtol = np.clip(rng.normal(size=14), lower, upper), 1e-8 if test == "gtol" else None
-        res = minimize(loss, start, data, l1=weights, bounds=(lower, upper), mask=mask, method=method, gtol=gtol)
+        res = minimize(
+            loss, start, data, l1=weights, bounds=(lower, upper), mask=mask, method=method, gtol=gtol
+        )
         x, grad = np.asarray(res.x), jax.grad(loss)(res.x, *data)
         assert res.success and np.array_equal(x[~mask], start[~mask])
         assert (lower <= x).all() and (x <= upper).all()
@@ -251,7 +256,11 @@ def test_a_penalty_within_f_is_pointed_to_l1(size, float32):
         ({"l1": "lasso"}, TypeError, "l1 weights"),
         ({"l1": True}, TypeError, "l1 weights"),
         ({"l1": 1, "method": "supermemory"}, ValueError, "takes no l1"),
-        ({"l1": 1, "constraints": Constraint(lambda p: p["b"], lower=0)}, ValueError, "l1 cannot be used with"),
+        (
+            {"l1": 1, "constraints": Constraint(lambda p: p["b"], lower=0)},
+            ValueError,
+            "l1 cannot be used with",
+        ),
     ],
 )
 def test_bad_weights_are_named(keywords, error, text):

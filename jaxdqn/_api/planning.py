@@ -50,7 +50,9 @@ class Planner:
         if self.constraints is not None:
             return self._with_constraints(self.constraints, one, joined)
         size, has_l1 = joined.size, one.l1 is not None
-        options = method(size) if callable(method) else method_choice.without_cost(method, size, state, has_l1)
+        options = (
+            method(size) if callable(method) else method_choice.without_cost(method, size, state, has_l1)
+        )
         is_open = method_choice.is_auto(method) and state is None
         weighs = is_open and method_choice.may_use_broyden(joined, one.x0, self.count)
         plan, constants, _ = self._for_method(options, one, weighs)
@@ -88,7 +90,15 @@ class Planner:
     def _traced(self, function: Function, layout: Layout, one: ProblemData, weighs: bool = False) -> Any:
         start = _inside(one, layout) if one.bounds and modes.jit_is_disabled() else one.x0
         given_limits = self.constraints and self.constraints.given_limits
-        others = one.mask, one.limits, one.state, one.bounds, one.l1, given_limits, vary(np.zeros(()), self.axes)
+        others = (
+            one.mask,
+            one.limits,
+            one.state,
+            one.bounds,
+            one.l1,
+            given_limits,
+            vary(np.zeros(()), self.axes),
+        )
         with modes.full_precision():
             return trace(function, layout, start, one.operands, others, weighs, self.differentiated)
 

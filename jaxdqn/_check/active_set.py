@@ -43,7 +43,9 @@ class ActiveSet(NamedTuple):
     measured: Array  # else the budget did not allow it
     settled: Array  # the model would release no variable
     products: Any
-    multipliers: Vector  # the model's gradient after the step. Only an L1 penalty needs it, and else it is None
+    multipliers: (
+        Vector  # the model's gradient after the step. Only an L1 penalty needs it, and else it is None
+    )
 
 
 def with_fixed_hessian(evaluator: Evaluator, point: Point, size: Vector) -> Evaluator:
@@ -106,7 +108,23 @@ def find(evaluator: Evaluator, request: CheckRequest, size: Vector, pinned: Vect
     free = ~(pinned | (box.holds(x, point.grad) & (abs(point.grad) > noise)))
     zero, no, none = xp.full_like(x, 0), xp.full_like(wanted, False), xp.full_like(spent, 0)
     blank = (DenseHessian if is_dense else KrylovHessian).blank(x, no)
-    start = ActiveSet(wanted, none, free, x, free, x, zero > 0, zero, blank, zero + 1, noise, no, no, spent, None if evaluator.l1 is None else zero)
+    start = ActiveSet(
+        wanted,
+        none,
+        free,
+        x,
+        free,
+        x,
+        zero > 0,
+        zero,
+        blank,
+        zero + 1,
+        noise,
+        no,
+        no,
+        spent,
+        None if evaluator.l1 is None else zero,
+    )
     found: ActiveSet = repeat(next_round, start)
     return found._replace(products=np.int32(vec.size(x))) if is_dense and not cost else found
 

@@ -146,7 +146,12 @@ class Programs:
         self.host = HostPrograms(objective, problem, device, brief) if uses_host else None
         if self.host and not has_short_check and objective.twice_differentiable:
             self.host.images[size if size <= LARGEST_DENSE else 1].compile_in_background()
-        elif self.host and not (self.is_long or has_l1) and size <= MOST_MEASURED and start.state.units is not None:
+        elif (
+            self.host
+            and not (self.is_long or has_l1)
+            and size <= MOST_MEASURED
+            and start.state.units is not None
+        ):
             self.host.samples.compile_in_background()
 
     def arrays(self, problem: ProblemData) -> Any:

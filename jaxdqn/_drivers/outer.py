@@ -45,7 +45,10 @@ def with_units(solver: Solver, evaluator: Evaluator, run: Run) -> Run:
         joined, measured, products = once(
             run.started, lambda _: centring.measure(evaluator, state.point, run.started), unknown
         )
-        state, started = state._replace(units=measured, centring=joined), run._replace(nhev=run.nhev + products)
+        state, started = (
+            state._replace(units=measured, centring=joined),
+            run._replace(nhev=run.nhev + products),
+        )
     state = state._replace(pause=np.int32(Pause.NONE), schedule=schedule)
     return select(run.started, started._replace(state=state, nfev=run.nfev + nfev), run)
 

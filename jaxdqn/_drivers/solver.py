@@ -222,7 +222,9 @@ class Solver:
         """Make a new run go on exactly if `start` is where the saved one ended; else keep only curvature."""
         observed = self.region_at(saved).observed  # the bounds may have changed
         saved = saved._replace(point=observed(saved.point), best=saved.best and observed(saved.best))
-        learned = {name: getattr(saved, name) for name in ("method", "units", "clearance", "penalty", "centring")}
+        learned = {
+            name: getattr(saved, name) for name in ("method", "units", "clearance", "penalty", "centring")
+        }
         kept = run.state._replace(**learned)
         run, end = self.start_from(run._replace(state=kept), start), saved.answer
         # Compiled twice, one objective can round differently.

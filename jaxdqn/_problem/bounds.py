@@ -13,7 +13,16 @@ from .._linalg import Box, Vector, xp
 from .arguments import as_plain_arrays
 from .layout import Layout
 from .named_parts import named_children
-from .sides import as_real_array, by_leaf, check_leaf_shapes, check_order, is_number, is_plain_list, leaf_name, valid_box
+from .sides import (
+    as_real_array,
+    by_leaf,
+    check_leaf_shapes,
+    check_order,
+    is_number,
+    is_plain_list,
+    leaf_name,
+    valid_box,
+)
 from .static_tree import StaticTree
 
 _FORMS = (

@@ -114,7 +114,9 @@ class Objective:
     def data(self, problem: ProblemData) -> Data:
         data = Data(problem.operands, problem.constants)
         if problem.mask is not None:
-            data = data._replace(mask=self.layout.pack_mask(problem.mask), frozen=self.layout.pack(problem.x0))
+            data = data._replace(
+                mask=self.layout.pack_mask(problem.mask), frozen=self.layout.pack(problem.x0)
+            )
         return data if problem.l1 is None else data._replace(l1=l1.usable_weights(self.layout, problem.l1))
 
     def bounds(self, problem: ProblemData) -> tuple[Box | None, Any]:

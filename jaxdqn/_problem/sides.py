@@ -46,7 +46,9 @@ def by_leaf(name: str, given: Any, numbered: Any, whole: str | None = None) -> d
                 for entry, child in zip(part, subtree, strict=True):
                     yield from entries(entry, child)
             else:
-                raise ValueError(f"{name}: got {len(part)} numbers where x0 has {jax.tree.structure(subtree)}")
+                raise ValueError(
+                    f"{name}: got {len(part)} numbers where x0 has {jax.tree.structure(subtree)}"
+                )
 
     return dict(entries(with_all_keys(name, given, numbered, None), numbered))
 

@@ -85,7 +85,9 @@ def searching(
                 _update, settings.settled(state.solver), source, layout, reusable=source.reusable
             )
             new: tuple[Any, FullBatchState] = solve(
-                _Inputs(state, params, value, grad, rate, data, sides_for(bounds, params), weights_for(l1, params))
+                _Inputs(
+                    state, params, value, grad, rate, data, sides_for(bounds, params), weights_for(l1, params)
+                )
             )
         return new
 
@@ -129,7 +131,14 @@ def _trace(
 def _update(settings: MethodSettings, source: Source, layout: Layout, inputs: _Inputs) -> Any:
     operands, constants = inputs.data[:2]
     example = ProblemData(
-        jax.tree.leaves(inputs.params), None, operands, Limits(), None, inputs.sides, inputs.weights, constants
+        jax.tree.leaves(inputs.params),
+        None,
+        operands,
+        Limits(),
+        None,
+        inputs.sides,
+        inputs.weights,
+        constants,
     )
     objective = Objective(source, layout, example, second_order=False, name="value_fn")
     objective.show_to_checkify(inputs.data, *[objective.start(example)] * 2)
@@ -155,9 +164,7 @@ def _iterate(settings: MethodSettings, objective: Objective, inputs: _Inputs) ->
         run = run._replace(status=jnp.where(valid, run.status, int(Status.INVALID_BOUNDS)))
     before, moves = run.nfev, rate is None or rate > 0
 
-    evaluator = Evaluator(
-        lambda x: objective.evaluator(data).evaluate(x)._replace(extra=None), solver.eps
-    )
+    evaluator = Evaluator(lambda x: objective.evaluator(data).evaluate(x)._replace(extra=None), solver.eps)
     run = Loops(solver, evaluator).finish(
         vary(run, objective.source.axes),
         unfinished=lambda run: run.running & (run.nit == 0) & (moves | run.starting),
@@ -181,7 +188,12 @@ def _iterate(settings: MethodSettings, objective: Objective, inputs: _Inputs) ->
 
 
 def _continued(
-    settings: MethodSettings, solver: Solver, layout: Layout, state: FullBatchState, given: Point, weights: Any
+    settings: MethodSettings,
+    solver: Solver,
+    layout: Layout,
+    state: FullBatchState,
+    given: Point,
+    weights: Any,
 ) -> Run:
     """Go on from the last update, or keep only its curvature if the loss or the parameters have changed."""
     # Some loops conjugate a complex gradient and some do not, so only our own can be trusted.
