@@ -152,9 +152,7 @@ def evaluations() -> None:
         "Evaluations", header + errors, (row(each, share) for each in problems() for share in SHARES)
     )
     for name, column in zip(("FISTA", "the split problem"), np.transpose(ratios), strict=True):
-        print(
-            f"Evaluations over those of {name}: {report.geometric_mean(column):.2f}, at most {column.max():.2f}"
-        )
+        print(f"Evaluations over {name}'s: {report.geometric_mean(column):.2f}, at most {column.max():.2f}")
 
 
 def times() -> None:

@@ -1,4 +1,4 @@
-"""Generalised linear models with an L1 penalty, on made-up features that are correlated with their neighbours."""
+"""Generalised linear models with an L1 penalty, on random features that are correlated in a chain."""
 
 from typing import Any, NamedTuple
 

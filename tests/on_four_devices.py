@@ -314,3 +314,20 @@ def test_each_shard_has_its_own_constraint(mesh, method):
         return jaxdqn.minimize(jnp.sum, np.array([1.0, 0]), method=method, constraints=circle).fun[None]
 
     close(jax.jit(least)(shard(mesh, squares)), -np.sqrt(2 * squares), 1e-8)
+
+
+def test_an_l1_penalty_on_a_sharded_x_and_on_each_shard(mesh):
+    centre, weights = RNG.normal(size=1024), np.arange(4) / 2
+    expected = np.sign(centre) * np.maximum(abs(centre) - weights[:, None], 0)
+
+    def solve(centre, weight):
+        return jaxdqn.minimize(lambda x: 0.5 * jnp.sum((x - centre) ** 2), 0 * centre, l1=weight).x
+
+    close(solve(shard(mesh, centre), 0.5), expected[1], 1e-10)
+    each = jax.shard_map(
+        lambda weight: solve(centre[:3], weight[0])[None],
+        mesh=mesh,
+        in_specs=jax.P("devices"),
+        out_specs=jax.P("devices"),
+    )
+    close(jax.jit(each)(shard(mesh, weights)), expected[:, :3], 1e-10)

@@ -40,6 +40,7 @@ EXAMPLES = {
     "curve_fits": ("coverage of 95% intervals", lambda share: 0.935 < share < 0.965),
     "deblur": ("without bounds", lambda share: share < 0.7),
     "equinox_pinn": ("broyden.*largest error", lambda error: error < 1e-4),
+    "lasso_path": ("strict minima", lambda count: count == 50),
     "many_sizes": ("solved", lambda count: count == 10),
     "nnx_digits": ("held-out accuracy", lambda accuracy: accuracy > 0.95),
     "parameter_maps": ("coverage of 95% intervals", lambda share: 0.94 < share < 0.96),

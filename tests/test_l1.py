@@ -59,7 +59,7 @@ def test_a_bowl_is_soft_thresholded(dtype):
             close(res.jac, 0, 1e-6)
 
 
-@pytest.mark.slow(unless="200")
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [60, 200, 500])
 def test_a_lasso_has_the_support_of_scikit_learn(size, float32):
     for seed in range(3):
@@ -82,6 +82,29 @@ def test_raw_features_need_no_scaling(size, float32):
         res = minimize(squares, np.zeros(size), (features * units, 1e3 * y), l1=100 * units)
         assert res.success and res.nfev < 200
         agree(res.x * units / 1e3, exact_lasso(features, y, 0.1), 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["eager", "jit"])
+def test_features_with_large_means_need_no_centring(how, float32):
+    def solve(features, y):
+        return minimize(with_intercept, {"w": jnp.zeros(400), "b": 0.0}, (features, y), l1={"w": 0.2})
+
+    solve = jax.jit(solve) if how == "jit" else solve
+    for seed in range(3):
+        (features, y), means = regression(seed, 100, 400), np.random.default_rng(seed).uniform(0, 100, 400)
+        res = solve(features + means, y + 30)
+        assert res.success and res.nfev < 100 and res.nhev < 300
+        agree(res.x["w"], Lasso(0.2, tol=1e-14, max_iter=10**5).fit(features, y).coef_, 1e-3)
+
+
+@pytest.mark.slow
+def test_a_state_serves_a_solve_with_or_without_the_penalty():
+    data, start = regression(0, 300, 120), np.zeros(120)
+    sparse = minimize(squares, start, data, l1=0.1, maxiter=5)
+    plain = minimize(squares, sparse.x, data, state=sparse.state)
+    close(plain.x, np.linalg.lstsq(*data)[0], 1e-7)
+    agree(minimize(squares, plain.x, data, l1=0.1, state=plain.state).x, exact_lasso(*data, 0.1), 1e-8)
 
 
 @pytest.mark.slow(unless="bfgs-gtol")
@@ -204,6 +227,7 @@ def test_derivatives_by_the_data_and_the_weights(gradient):
     close(f_by_weight, abs(x).sum(), 1e-6)
 
 
+@pytest.mark.slow
 def test_an_infinite_weight_fixes_its_variable_at_0(float32):
     weights = np.array([np.inf, 1, 1, 0, np.inf, 1])
     res = minimize(bowl, CENTRE, (CENTRE,), l1=weights, gtol=1e-6)

@@ -197,7 +197,8 @@ def find_batch(
     counts = {size for _, size in sizes}
     if len(counts) > 1 or (is_whole and not counts):
         found = ", ".join(f"{size} in {name}" for name, size in sorted(sizes)) or "no batch axis"
-        raise ValueError(_UNEQUAL_AXES.format(found))
+        hint = ". For a vector x, one l1 weight for each problem needs shape (problems, 1)"
+        raise ValueError(_UNEQUAL_AXES.format(found) + hint * (problem.l1 is not None))
     return Batch(tuple(axis for _, axis in flat))
 
 

@@ -107,8 +107,8 @@ def _as_bound(given: Any, missing: float, leaf: Any, variables: StaticTree, inde
     bound = as_real_array(given, missing, functools.partial(_subject, variables, index))
     if np.iscomplexobj(leaf) and (is_traced(bound) or np.any(np.asarray(bound) != missing)):
         raise TypeError(
-            f"bounds cannot apply to {leaf_name(variables, index)}, which is complex. Give None for it, or split "
-            "it into two real leaves"
+            f"bounds cannot apply to {leaf_name(variables, index)}, which is complex. Give None for it, "
+            "or split it into two real leaves"
         )
     is_scipys_one_pair = np.shape(bound) == (1,) and is_plain_list(given) and np.shape(leaf) == ()
     return bound.reshape(()) if is_scipys_one_pair else bound

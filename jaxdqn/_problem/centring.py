@@ -7,8 +7,8 @@ Features with large means also make a narrow valley, along which the intercept m
 A step that stops a coefficient at 0 leaves that valley, so the zeros could be found only one at a time. The
 usual cure is to centre the features. For any f, let e be a direction in the variables that have neither a
 penalty nor a bound, and let m be He/eᵀHe in the others. A method's step d then moves x by d − e·mᵀd. That
-leaves the penalty and the bounds as they are, and parts e from all the rest in H. For a linear model, e is the
-intercept and m holds the features' means.
+keeps the penalty and the bounds as they are, and H no longer couples e with the others. For a linear model,
+e is the intercept and m holds the features' means.
 """
 
 import dataclasses

@@ -46,6 +46,7 @@ _LIBRARY_RAISED = (
 _HABITS = {
     "tol": "Write gtol=... for a bound on the gradient, or leave it out for full accuracy",
     "options": "Pass each as a keyword, as in maxiter=200, gtol=1e-6",
+    "l1": "Give the cost to jaxdqn.minimize, which takes it",
     "constraints": "Give the cost to jaxdqn.minimize, which takes them",
     "bounds": "Call minimize(fun, x0, bounds=(a, b)), or give bracket=(a, b) if the minimum is inside",
     "hess": "Leave it out: second derivatives come from JAX",
