@@ -93,7 +93,7 @@ def summarise(found: records.Records) -> None:
             solver,
             *counts,
             f"{len(own) / len(solvable):.1%}",
-            f"{report.geometric_mean(ratios):.2f}",
+            f"{report.geometric_mean(ratios):.2f}".replace("nan", ""),
             *listed,
         ]
 

@@ -43,6 +43,7 @@ def holding_active(objective: Objective, data: Data, box: Box | None, result: Re
 
 def _holding_zeros(data: Data, box: Box, x: Vector) -> tuple[Data, Box]:
     """Return the data with the zeros of an L1 penalty frozen, and the part of the box that has no kink."""
+    assert data.l1 is not None
     has_kink = constant(data.l1) > 0
     is_zero = xp.equal(x, 0) & (has_kink | box.fixed)
     lower = xp.where(has_kink & (x > 0), xp.maximum(box.lower, 0), box.lower)
