@@ -41,9 +41,9 @@ def holding_active(objective: Objective, data: Data, box: Box | None, result: Re
     return data.holding(result.active, bounds + lax.stop_gradient(inside - bounds))
 
 
-def _holding_zeros(data: Data, box: Box, x: Vector) -> tuple[Data, Box]:
+def _holding_zeros(data: Data, box: Box | None, x: Vector) -> tuple[Data, Box]:
     """Return the data with the zeros of an L1 penalty frozen, and the part of the box that has no kink."""
-    assert data.l1 is not None
+    assert data.l1 is not None and box is not None
     has_kink = constant(data.l1) > 0
     is_zero = xp.equal(x, 0) & (has_kink | box.fixed)
     lower = xp.where(has_kink & (x > 0), xp.maximum(box.lower, 0), box.lower)
@@ -55,10 +55,10 @@ def with_derivatives(
     objective: Objective, problem: ProblemData, result: Result, inverse_diagonal: Vector
 ) -> tuple[Vector, Outputs]:
     """Return the free entries of x and the objective's outputs, differentiable by the problem's data."""
-    data = holding_active(objective, objective.data(problem), objective.bounds(problem)[0], result)
-    box = objective.box(problem)[0]
-    if data.l1 is not None and box is not None:
-        data, box = _holding_zeros(data, box, result.x)
+    data, box = objective.data(problem), objective.bounds(problem)[0]
+    data = holding_active(objective, data, box, result)
+    if data.l1 is not None:
+        data, box = _holding_zeros(data, objective.box(problem)[0], result.x)
     outcome = _Outcome(result.status, inverse_diagonal, objective.start(problem), constant(box))
     x = result.x if box is None else data.restrict(result.x)
     return _attach(objective, x, Outputs(result.fun, result.aux), data, outcome)
