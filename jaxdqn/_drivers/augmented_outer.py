@@ -38,6 +38,7 @@ class _Verdict(NamedTuple):
     """What a feasible point has shown."""
 
     is_minimum: Array
+    has_fallen: Array  # along the constraints
     penalty: Penalty  # for the next φ
     nfev: Array
     nhev: Array
@@ -78,16 +79,19 @@ def _after_minimising(solver: Solver, newton: Newton, gtol: Any, run: Run) -> Ru
         spare = outer.evaluations_left(solver, run) - along_constraints.MOST_EVALUATIONS - MOST_PROJECTIONS
         if not lagrangian.problem.has_hessian:  # then a product takes two evaluations
             products, spare = xp.minimum(products, spare), spare - 2 * LEAST_PRODUCTS
-        may_end = checks & is_small & (run.status == int(Status.CONVERGED)) & (spare > 0)
+        # A check that gives up may have met a saddle that only a step along the constraints can leave.
+        is_confirmed = run.status == int(Status.CONVERGED)
+        may_end = checks & is_small & (is_confirmed | (run.status == int(Status.PRECISION))) & (spare > 0)
         pressed = penalty._replace(multipliers=lagrangian.forces(penalty, values_at(end)))
         x, is_feasible, nfev = newton.projected(end, pressed, noise.of_rows, products, may_end)
         x = xp.where(is_feasible, x, xp.where(is_lost, penalty.anchor, end.x))
         new = weights.renewed(lagrangian, penalty, x, end, has_fallen | (gap <= noise.value), is_lost)
         verdict = _judged(solver, newton, run.state._replace(penalty=new), noise, products, is_feasible)
-        new = verdict.penalty
+        new = select(is_confirmed | verdict.has_fallen, verdict.penalty, new)
         state = _started_again(solver, lagrangian, run.state, new)
 
-        is_solved = verdict.is_minimum & (_objective_at(state.point) <= end.value + noise.value)
+        is_solved = is_confirmed & verdict.is_minimum
+        is_solved &= _objective_at(state.point) <= end.value + noise.value
         if gtol is not None:
             is_solved &= solver.grad_norm_at(state) <= gtol
         is_stuck, is_violated = (new.idle >= _MOST_IDLE) | (new.refusals >= _MOST_REFUSALS), gap > noise.value
@@ -137,10 +141,11 @@ def _judged(
             newton_due=xp.where(lower.has_fallen, 2 * state.stall.age + _LEAST_WAIT, measured.newton_due),
         )
         is_minimum = is_stationary & ~lower.has_fallen
-        return _Verdict(is_minimum, select(is_minimum, measured, refused), lower.nfev, lower.nhev)
+        penalty = select(is_minimum, measured, refused)
+        return _Verdict(is_minimum, lower.has_fallen, penalty, lower.nfev, lower.nhev)
 
-    none = np.int32(0)
-    return once(is_feasible, judge, _Verdict(xp.full_like(is_feasible, 0), state.penalty, none, none))
+    no, none = xp.full_like(is_feasible, 0), np.int32(0)
+    return once(is_feasible, judge, _Verdict(no, no, state.penalty, none, none))
 
 
 def _after_newton(
