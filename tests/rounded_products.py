@@ -1,10 +1,13 @@
 """Make the CPU multiply matrices as a TPU does: in bfloat16, unless the highest precision is asked for."""
 
 import contextlib
+from unittest import mock
 
 import jax
 from jax import lax
 from jax._src.interpreters import mlir
+
+from jaxdqn._jax.codegen import xla
 
 HIGHEST = (lax.Precision.HIGHEST,) * 2
 
@@ -27,7 +30,8 @@ def rounded_products(mantissa_bits=7):
     jax.clear_caches()
     mlir.register_lowering(lax.dot_general_p, lower, platform="cpu")
     try:
-        yield
+        with mock.patch.object(xla, "SLOWS_PRECISE_PRODUCTS", False):  # this CPU does round
+            yield
     finally:
         rules[lax.dot_general_p] = exact
         jax.clear_caches()

@@ -14,7 +14,7 @@ from jax import lax
 
 from ..operations import multiplications
 from ..precision import is_plain_product
-from . import sums, xla
+from . import matrix_vector, sums, xla
 from .graph import (
     ELEMENTWISE,
     OBJECTIVE,
@@ -43,7 +43,7 @@ _NEVER_REPEATED = REDUCTIONS | {"cond", "div", "dot_general", "exp", "log", "rsq
 
 def evaluate(traced: Any, inputs: Sequence[Any]) -> list[Any]:
     """Apply a jaxpr to these inputs."""
-    return _in_runs(graph_of(traced, _replacement), inputs)
+    return _in_runs(matrix_vector.fast_graph_of(traced, _replacement), inputs)
 
 
 def _replacement(equation: Any) -> tuple[Any, int] | None:
@@ -149,6 +149,8 @@ def _apply_outside(operation: Operation, inputs: Sequence[Any]) -> Sequence[Any]
         return list(map(xla.computed_once, inputs))
     if operation.name in _FACTORISATIONS and inputs[0].ndim > 2:  # so that `threads` may share the batch
         return list(lax.map(operation.apply, list(inputs)))
+    if (body := called(operation.equation)) is not None and matrix_vector.has_slowed_product(body):
+        return matrix_vector.evaluate(matrix_vector.fast_graph_of(body, _replacement), inputs)
     results = operation.apply(inputs, [functools.partial(_in_runs, body) for body in operation.bodies])
     if xla.FUSES_SCATTERS and operation.name == "while" and _scatters_lanes(operation):
         return xla.never_one_kernel(results)

@@ -15,6 +15,7 @@ _RELEASE = jax.__version_info__[:2]
 
 REORDERS_SUMS = _RELEASE < (0, 12)  # within a kernel, so that a running sum is vectorised
 FUSES_SCATTERS = _RELEASE >= (0, 12)  # with the loop around them, into a kernel that is not vectorised
+SLOWS_PRECISE_PRODUCTS = jax.__version_info__ >= (0, 12, 2)  # see `matrix_vector.py`
 
 
 def makes_kernels() -> bool:
