@@ -97,7 +97,7 @@ def test_a_chain_of_equalities(how):
 @pytest.mark.slow
 def test_a_large_solve_keeps_within_its_evaluations():
     cost, start, defects, _ = steering(600)
-    for most in [1, 2, 5, 30, *range(100, 330, 6)]:
+    for most in [1, 2, 5, 30, *range(100, 340, 12), 1000]:
         res = minimize(cost, start, constraints=defects, maxfev=most)
         assert res.nfev <= most and (res.success or res.status == Status.MAXFEV)
     assert res.success

@@ -100,6 +100,7 @@ def _after_minimising(solver: Solver, newton: Newton, gtol: Any, run: Run) -> Ru
             (checks & (run.status == int(Status.UNBOUNDED)) & ~is_lost, Status.UNBOUNDED),
             (is_stuck & ~is_violated & state.stall.is_unbounded(end), Status.UNBOUNDED),
             (is_stuck & is_violated & lagrangian.is_least_violation(end, penalty), Status.INFEASIBLE),
+            (checks & is_small & is_confirmed & (spare <= 0), Status.MAXFEV),  # too few to judge this minimum
             (is_stuck, Status.PRECISION),
         ]
         state = state._replace(pause=xp.where(is_solved, run.state.pause, state.pause))
