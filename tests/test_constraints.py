@@ -467,7 +467,8 @@ def test_as_a_method_of_scipy(jac):
         ),
         (Constraint(lambda x: {"a": x}, equals=np.nan), ValueError, r"constraints\['a'\] are NaN"),
         (Constraint(lambda x: {"mass": x}, lower={"mas": 0}), ValueError, "Did you mean 'mass'"),
-        (Constraint(lambda x: (x, x), lower=(0, 0, 0)), ValueError, "structure of its value"),
+        (Constraint(lambda x: (x, x), lower=(0, 0, 0)), ValueError, "3 numbers where its value has"),
+        (Constraint(lambda x: (x, x), lower=[np.zeros(2)] * 3), ValueError, "structure of its value"),
         (
             Constraint(lambda x: x > 0, equals=1),
             TypeError,

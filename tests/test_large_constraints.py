@@ -47,7 +47,7 @@ EIGENVALUE_PROBLEMS = {
 }
 
 
-@pytest.mark.slow(unless="bounds")
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EIGENVALUE_PROBLEMS)
 def test_a_large_problem_leaves_slight_saddles(name, float32):
     seen, placed, limits, bounds = EIGENVALUE_PROBLEMS[name]

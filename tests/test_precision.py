@@ -12,6 +12,8 @@ from rounded_products import rounded_products
 from support import close
 
 from jaxdqn import minimize, minimize_batch, minimize_scalar, transforms, uncertainty
+from jaxdqn._jax.codegen import xla
+from jaxdqn._jax.codegen.matrix_vector import traced_for_cpu
 
 pytestmark = pytest.mark.usefixtures("float32")
 RNG = np.random.default_rng(0)
@@ -87,6 +89,27 @@ def test_the_users_choice_is_kept(name, platform):
     assert precisions(SOLVES[name], with_precision("default"), platform) == {"DEFAULT"}
     wide = with_precision(lax.DotAlgorithmPreset.F64_F64_F64)
     assert precisions(SOLVES[name], wide, platform) == {"accumulation_type = f64"}
+
+
+def scanned(x, y):
+    return lax.scan(lambda total, _: (total + misfit(x, y), None), 0.0, length=2)[0]
+
+
+@pytest.mark.skipif(not xla.SLOWS_PRECISE_PRODUCTS, reason="the highest precision costs nothing here")
+@pytest.mark.parametrize("fun", [misfit, scanned])
+def test_a_cpu_is_spared_the_slow_product_of_a_matrix_and_a_vector(fun):
+    assert precisions(lambda fun, y: minimize(fun, START, (y,), gtol=1e-3).x, fun, "cpu") <= {"DEFAULT"}
+
+    def step(x, y):
+        with jax.default_matmul_precision("highest"):
+            return {"x": x - 1e-5 * jax.grad(fun)(x, y)}
+
+    jitted, inputs = jax.jit(step, donate_argnums=0), (START, DATA[0].astype("float32"))
+    assert "HIGHEST" in jitted.lower(*inputs).as_text()
+    lowered = traced_for_cpu(jitted, inputs).lower()
+    assert "HIGHEST" not in lowered.as_text()
+    assert [each.donated for each in lowered.args_info[0]] == [True, False]
+    close(lowered.compile()(*inputs)["x"], step(*inputs)["x"], 1e-5)
 
 
 @pytest.mark.parametrize("lanes", [1, 2])

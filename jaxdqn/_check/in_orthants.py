@@ -47,7 +47,10 @@ def check_in_orthants(evaluator: Evaluator, request: CheckRequest, region: Ortha
 
 
 def _in_rounds(evaluator: Evaluator, request: CheckRequest, region: Orthants) -> CheckResult:
-    """Check the point in its orthant, and then in any next one that the multipliers call for."""
+    """Check the point in its orthant. If some zeros should cross to the other side, check in that orthant.
+
+    After `_MOST_ROUNDS` orthants the point goes back to the method, unconfirmed.
+    """
 
     def next_round(old: Any) -> Any:
         wanted, rounds, signs, has_crossed, last = old

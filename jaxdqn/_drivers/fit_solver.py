@@ -20,7 +20,7 @@ from .._methods.rounding import Rounding
 from .._methods.stall import Stall
 from .._problem.evaluator import Point
 from .._problem.lengths import relative_noise
-from .._problem.regions import Region
+from .._problem.orthants import AnyRegion
 from .._problem.residuals import ResidualEvaluator
 from ..linesearch._rule import Threshold
 from .assessment import failed_starts
@@ -78,7 +78,7 @@ class FitSolver(Solver):
     def tell(self, run: Run, trial: Point, wanted: Any = np.True_) -> Run:
         return super().tell(run, trial, wanted & self.is_own(run))
 
-    def _advance(self, run: Run, region: Region, trial: Point, active: Array) -> Run:
+    def _advance(self, run: Run, region: AnyRegion, trial: Point, active: Array) -> Run:
         old, point, starting = run.state, run.state.point, run.starting & active
         threshold = self._threshold(old)
         slopes = [each.grad if region.box is None else xp.finite_part(each.grad) for each in (point, trial)]
@@ -131,7 +131,7 @@ class FitSolver(Solver):
         stall = select(is_judged, old.stall.diagnose(old.point, trial, decision, threshold), old.stall)
         return select(decision.done, stall.after_iteration(trial, threshold, self.eps), stall)
 
-    def _aimed(self, run: Run, region: Region, trial: Point, active: Array, failed: Array) -> Run:
+    def _aimed(self, run: Run, region: AnyRegion, trial: Point, active: Array, failed: Array) -> Run:
         """Solve for the next step, and pause if it promises too little."""
         assert self.residuals is not None
         state, free, steps, is_away = run.state, self.mask, None, self.method.is_away(run.state.method)

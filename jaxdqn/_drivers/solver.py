@@ -26,8 +26,8 @@ from .._problem.evaluator import Point
 from .._problem.layout import Layout
 from .._problem.lengths import magnitude, relative_noise
 from .._problem.limits import Limits
-from .._problem.orthants import Orthants
-from .._problem.regions import Region, WholeSpace, region_of
+from .._problem.orthants import AnyRegion, Orthants
+from .._problem.regions import BoxRegion, WholeSpace, region_of
 from . import history
 from .assessment import assess
 from .history import History
@@ -39,7 +39,7 @@ class Solver:
     method: Method
     limits: Limits
     eps: float  # of the coarsest type among x and f
-    region: Any = WholeSpace()  # a `Region` or `Orthants`
+    region: AnyRegion = WholeSpace()
     norm: float = np.inf
     has_units: bool = False
     history_length: int = 0
@@ -62,7 +62,10 @@ class Solver:
 
     def with_l1(self, weights: Vector | None) -> "Solver":
         """Return the solver for an objective that includes an L1 penalty with these weights, if any."""
-        return self if weights is None else dataclasses.replace(self, region=Orthants(self.region, weights))
+        if weights is None:
+            return self
+        assert isinstance(self.region, BoxRegion)
+        return dataclasses.replace(self, region=Orthants(self.region, weights))
 
     @property
     def has_l1(self) -> bool:
@@ -74,7 +77,7 @@ class Solver:
 
     def region_at(self, state: State) -> Any:
         region = self.region.at(state.clearance)
-        return region.leaving(state.point, state.centring) if self.has_l1 else region
+        return region.leaving(state.point, state.centring) if isinstance(region, Orthants) else region
 
     def units_at(self, state: State) -> Vector:
         """Return the units that a check starts from."""
@@ -84,7 +87,7 @@ class Solver:
         """Return the inverse root of the Hessian's diagonal, if the method has measured that."""
         return None
 
-    def grad_norm(self, region: Region, point: Point) -> Array:
+    def grad_norm(self, region: AnyRegion, point: Point) -> Array:
         return vec.norm(region.projected_gradient(point), self.norm, point.grad_max)
 
     def grad_norm_at(self, state: State) -> Array:
@@ -122,7 +125,7 @@ class Solver:
             cause=none if self.default_test else None,
         )
 
-    def _seen(self, region: Region, state: State) -> tuple[Point, Vector]:
+    def _seen(self, region: AnyRegion, state: State) -> tuple[Point, Vector]:
         """Return the current point as the method sees it, and its steering gradient in the user's units."""
         grad = region.steering_gradient(state.point, state.units, state.rounding.first)
         return region.seen(state.point, grad, state.units), grad
@@ -155,7 +158,7 @@ class Solver:
         moves = region.reachable, old.point.x, told.state.point.x, told.nit > run.nit
         return self._with_clearance(told, singular.updated(old.clearance, found, *moves), found, again)
 
-    def _advance(self, run: Run, region: Region, trial: Point, active: Array) -> Run:
+    def _advance(self, run: Run, region: AnyRegion, trial: Point, active: Array) -> Run:
         old, starting = run.state, run.starting & active
         point, units = old.point, 1 if old.units is None else old.units
         seen, grad = self._seen(region, old)

@@ -14,6 +14,7 @@ from typing import Any
 import jax
 
 from . import modes, release
+from .codegen.matrix_vector import traced_for_cpu
 from .jaxprs import is_wide
 
 
@@ -40,9 +41,16 @@ class Executable:
         self._options = {"xla_backend_optimization_level": 0} if is_brief and release.is_tested() else None
         self._future: Any = None
 
+    def _lowered(self) -> Any:
+        leaves = jax.tree.leaves(self._types)
+        sharding = next((leaf.sharding for leaf in leaves if isinstance(leaf, jax.ShapeDtypeStruct)), None)
+        if modes.platform_of(sharding) == "cpu":
+            return traced_for_cpu(self._function, self._types).lower()
+        return self._function.trace(*self._types).lower()
+
     def compile_in_background(self) -> "Executable":
         """Trace it in this thread, which has the user's settings, and compile it in another."""
-        lowered, pool = self._function.trace(*self._types).lower(), ThreadPoolExecutor(1)
+        lowered, pool = self._lowered(), ThreadPoolExecutor(1)
         self._future = pool.submit(modes.as_now(lowered.compile), self._options)
         pool.shutdown(wait=False)
         return self
@@ -54,7 +62,7 @@ class Executable:
         Nothing is known of code outside XLA, except that LAPACK is safe on one matrix. On several it holds
         one of XLA's threads while it waits for others, so two calls can wait for ever.
         """
-        calls = re.findall(r"custom_call @(.*)", self._function.trace(*self._types).lower().as_text())
+        calls = re.findall(r"custom_call @(.*)", self._lowered().as_text())
         return all(call.startswith("lapack_") and 'num_batch_dims = "0"' in call for call in calls)
 
     def __call__(self, *inputs: Any) -> Any:

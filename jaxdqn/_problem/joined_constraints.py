@@ -4,7 +4,7 @@ import contextlib
 import inspect
 import math
 import numbers
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,8 +18,7 @@ from .._linalg import Array, Box, xp
 from .arguments import as_plain_arrays
 from .constraints import NamedConstraint, read_each
 from .errors import explained
-from .named_parts import with_all_keys
-from .sides import as_real_array, check_order, is_plain_list, valid_box
+from .sides import as_real_array, by_leaf, check_order, is_plain_list, valid_box
 from .static_tree import is_array
 from .tracing import Function, Leaves, Outputs, described, to_jaxpr
 
@@ -106,11 +105,14 @@ class Constraints:
         lower: Leaves = []
         upper: Leaves = []
         for given, tree in zip(self.each, [numbered] if self.container is None else numbered, strict=True):
-            sides = (list(_by_leaf(given.name, side, tree)) for side in (given.lower, given.upper))
-            for (path, index), low, high in zip(jax.tree.leaves_with_path(tree), *sides, strict=True):
+            lows, highs = (
+                by_leaf(f"a limit of {given.name}", _as_prefix(side, tree), tree, tree="its value")
+                for side in (given.lower, given.upper)
+            )
+            for path, index in jax.tree.leaves_with_path(tree):
                 name, shape = given.name + jax.tree_util.keystr(path), layout.shapes[index]
-                lower.append(_as_limit(name, low, -np.inf, shape, batched))
-                upper.append(_as_limit(name, high, np.inf, shape, batched))
+                lower.append(_as_limit(name, lows[index], -np.inf, shape, batched))
+                upper.append(_as_limit(name, highs[index], np.inf, shape, batched))
                 _check_order(name, lower[-1], upper[-1])
         return lower, upper
 
@@ -137,28 +139,11 @@ def _as_value(name: str, leaf: Any) -> Array:
     return leaf if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf.astype(float)
 
 
-def _by_leaf(name: str, limit: Any, numbered: Any) -> Iterator[Any]:
-    """Yield what a prefix of the value's tree gives for each of its leaves."""
-    is_array_of_numbers = is_plain_list(limit) and not isinstance(numbered, list | tuple)
-    if isinstance(numbered, int) or limit is None or is_array_of_numbers:
-        yield from [limit] * len(jax.tree.leaves(numbered))
-        return
-    limit = with_all_keys(f"a limit of {name}", limit, numbered, None) if isinstance(limit, dict) else limit
-    if type(numbered) in (list, tuple) and type(limit) in (list, tuple):
-        limit = type(numbered)(limit)
-    parts, structure = jax.tree.flatten(limit, is_leaf=lambda node: node is not limit)
-    if jax.tree_util.treedef_is_leaf(structure):
-        yield from [limit] * len(jax.tree.leaves(numbered))
-        return
-    try:
-        children = structure.flatten_up_to(numbered)  # type: ignore[attr-defined]
-    except ValueError as error:
-        raise ValueError(
-            f"a limit of {name} must have the structure of its value, {jax.tree.structure(numbered)}, or a "
-            f"prefix of it; got {structure}"
-        ) from error
-    for part, child in zip(parts, children, strict=True):
-        yield from _by_leaf(name, part, child)
+def _as_prefix(limit: Any, value: Any) -> Any:
+    """Read a list or tuple as the limits of a sequence's items, or else as an array for every leaf."""
+    if type(value) in (list, tuple):
+        return type(value)(limit) if type(limit) in (list, tuple) else limit
+    return jax.tree.map(lambda _: limit, value) if is_plain_list(limit) else limit
 
 
 def _as_limit(name: str, given: Any, missing: float, shape: tuple[int, ...], batched: bool) -> Any:

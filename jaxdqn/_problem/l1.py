@@ -58,11 +58,22 @@ def with_weights(box: Box, layout: Layout, weights: Sequence[Any], mask: Vector 
     return box, is_valid & ~vec.any_true(~(packed >= 0))
 
 
+def without_kinks(box: Box, weights: Vector, is_negative: Vector) -> Box:
+    """Return the part of the box in which each penalised variable stays on one side of 0."""
+    has_kink = weights > 0
+    lower = xp.where(has_kink & ~is_negative, xp.maximum(box.lower, 0), box.lower)
+    return Box(lower, xp.where(has_kink & is_negative, xp.minimum(box.upper, 0), box.upper))
+
+
+def penalised_value(weights: Vector, x: Vector, value: Array) -> Array:
+    return value + vec.dot(weights, abs(x)).astype(value.dtype)
+
+
 def with_penalty(weights: Vector, x: Vector, value: Array, grad: Vector) -> tuple[Array, Vector]:
     """Add the penalty to a value, and its slopes to the gradient wherever x is not 0."""
-    return value + vec.dot(weights, abs(x)).astype(value.dtype), grad + weights * xp.sign(x)
+    return penalised_value(weights, x, value), grad + weights * xp.sign(x)
 
 
 def least_subgradient(weights: Vector, x: Vector, grad: Vector) -> Vector:
-    """Let the penalty cancel all that it can of the gradient, where x is 0."""
+    """Let the penalty cancel all that it can of the gradient, where x is 0. This ignores any bounds."""
     return grad - xp.restrict(xp.clip(grad, -weights, weights), xp.equal(x, 0))

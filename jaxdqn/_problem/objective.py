@@ -167,7 +167,7 @@ class Objective:
             outputs = self.source.program(data.constants, self.layout.unpack(x), data.operands)[0]
         if data.l1 is None:
             return outputs
-        return outputs._replace(value=l1.with_penalty(data.l1, x, outputs.value, x)[0])
+        return outputs._replace(value=l1.penalised_value(data.l1, x, outputs.value))
 
     def show_to_checkify(self, data: Data, start: Vector, end: Vector) -> None:
         """Evaluate f where `checkify` can see it, outside the solve. Otherwise this code is dropped."""

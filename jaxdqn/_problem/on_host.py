@@ -15,12 +15,9 @@ from jax import Array
 
 from .._jax import modes
 from .._jax.background import Executable, types_on
-from .._jax.codegen import xla
-from .._jax.codegen.matrix_vector import has_slowed_product
-from .._jax.codegen.one_operation import as_one_operation
 from .._jax.jaxprs import is_wide
 from .._jax.modes import runs_now
-from .._linalg import LARGEST_DENSE, Box
+from .._linalg import Box
 from .axis_probes import sample_axes
 from .evaluator import Evaluator, Point
 from .layout import Layout
@@ -82,11 +79,6 @@ class HostPrograms:
         def images(data: Data, x: Array, directions: Array) -> Any:
             return objective.evaluator(data).images(functools.partial(product, data, x), directions)
 
-        def one_image(*inputs: Any) -> Any:
-            is_slowed = xla.makes_kernels() and has_slowed_product(objective.traced)
-            whole = as_one_operation(lambda inputs: images(*inputs), objective.traced)
-            return whole(inputs) if is_slowed and objective.layout.size > LARGEST_DENSE else images(*inputs)
-
         def samples(data: Data, ends: Array) -> Any:
             return sample_axes(objective.evaluator(data), *ends)
 
@@ -98,8 +90,7 @@ class HostPrograms:
             return Executable(jax.jit(function), types, is_brief)
 
         self.evaluate, self.samples = program(objective.__call__, x.shape), program(samples, (2, x.size))
-        self.images = {x.size: program(images, x.shape, (x.size, x.size))}
-        self.images[1] = program(one_image, x.shape, (1, x.size))
+        self.images = {count: program(images, x.shape, (count, x.size)) for count in (1, x.size)}
 
     @staticmethod
     def arrays(objective: Objective, problem: ProblemData) -> tuple[Any, Any, Any, Box | None]:

@@ -11,12 +11,13 @@ side.
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 from .._linalg import Array, Box, Vector, vec, xp
 from .centring import Centring
 from .evaluator import Evaluator, Point
-from .regions import BoxRegion
+from .l1 import without_kinks
+from .regions import BoxRegion, Region
 
 _LEAST_SHARE = 0.3  # of the steepest slope, for a variable to leave 0
 
@@ -83,12 +84,10 @@ class Orthants:
         """Return the orthant with the signs of `wanted`, as far as the bounds allow."""
         (lower, upper), has_kink = self.box, self.weights > 0
         is_negative = (lower < 0) & ((wanted < 0) | (upper <= 0))
-        lower = xp.where(has_kink & ~is_negative, xp.maximum(lower, 0), lower)
-        upper = xp.where(has_kink & is_negative, xp.minimum(upper, 0), upper)
         # A clearance applies to both sides of a box, and would keep x off 0.
         if (clearance := self.bounds.clearance) is not None:
             clearance = xp.restrict(clearance, ~has_kink | (self.box.distance(x) <= abs(x)))
-        region = BoxRegion(Box(lower, upper), self.bounds.eps, clearance)
+        region = BoxRegion(without_kinks(self.box, self.weights, is_negative), self.bounds.eps, clearance)
         return Orthant(self.weights, xp.where(is_negative, -1, xp.full_like(x, 1)), region)
 
     def smooth_part(self, evaluator: Evaluator, point: Point) -> tuple[Evaluator, Point, BoxRegion]:
@@ -138,3 +137,6 @@ class Orthants:
         if self.centring is not None:
             trial = trial._replace(x=trial.x - self.centring.following(trial.x - point.x))
         return self.current.region.pair(self._in_step(point), self._in_step(trial), units)
+
+
+AnyRegion: TypeAlias = Region | Orthants

@@ -27,8 +27,13 @@ def is_plain_list(item: Any) -> bool:
     return type(item) in (list, tuple) and bool(item) and all(is_number(e) or is_plain_list(e) for e in item)
 
 
-def by_leaf(name: str, given: Any, numbered: Any, whole: str | None = None) -> dict[int, Any]:
-    """Return what a prefix of x0's tree gives for each numbered leaf. `whole` is how errors speak of it."""
+def by_leaf(
+    name: str, given: Any, numbered: Any, whole: str | None = None, tree: str = "x0"
+) -> dict[int, Any]:
+    """Return what a prefix of a tree gives for each of its numbered leaves.
+
+    Errors call the prefix by its `name`, or by `whole` where its structure is wrong, and the other `tree`.
+    """
 
     def entries(given: Any, numbered: Any) -> Iterator[tuple[int, Any]]:
         parts, structure = jax.tree.flatten(given, is_leaf=lambda part: part is None or is_plain_list(part))
@@ -36,8 +41,8 @@ def by_leaf(name: str, given: Any, numbered: Any, whole: str | None = None) -> d
             subtrees = structure.flatten_up_to(numbered)  # type: ignore[attr-defined]
         except ValueError as error:
             raise ValueError(
-                f"{whole or name} must have the structure of x0, {jax.tree.structure(numbered)}, or a prefix "
-                f"of it, with None for a part that is free; got {structure}"
+                f"{whole or name} must have the structure of {tree}, {jax.tree.structure(numbered)}, or a "
+                f"prefix of it, with None for a part that is free; got {structure}"
             ) from error
         for part, subtree in zip(parts, subtrees, strict=True):
             if isinstance(subtree, int) or not is_plain_list(part):
@@ -47,7 +52,7 @@ def by_leaf(name: str, given: Any, numbered: Any, whole: str | None = None) -> d
                     yield from entries(entry, child)
             else:
                 raise ValueError(
-                    f"{name}: got {len(part)} numbers where x0 has {jax.tree.structure(subtree)}"
+                    f"{name}: got {len(part)} numbers where {tree} has {jax.tree.structure(subtree)}"
                 )
 
     return dict(entries(with_all_keys(name, given, numbered, None), numbered))

@@ -23,6 +23,7 @@ from .._problem.evaluator import Point
 from .._problem.layout import Layout
 from .._problem.limits import Limits
 from .._problem.on_host import to_host
+from .._problem.regions import region_of
 from .objective import HostObjective
 
 _FORWARD_REACH = 1e-5  # forward differences are trusted down to this gradient, as in SciPy
@@ -107,7 +108,7 @@ def _reports(
         run = packing.unpack((list(map(np.array, packed[0])), packed[1]))
         state = run.state
         best, units, clearance = jax.tree.map(np.array, (state.answer, state.units, state.clearance))
-        region = solver.region.at(clearance)
+        region = region_of(box, solver.eps).at(clearance)
         steepest = float(np.max(abs(region.projected_gradient(best))))
         # Once they have been measured, the units set the differences' steps. One from a far start can be much
         # too long at the minimum.

@@ -19,9 +19,8 @@ from .._jax.sharding import vary
 from .._linalg import select, vec, xp
 from .._methods.stall import MAX_RESTARTS
 from .._problem.arguments import first_accepted
-from .._problem.bounds import Sides, checked_box
+from .._problem.bounds import Sides
 from .._problem.evaluator import Evaluator, Point
-from .._problem.l1 import usable_weights, with_weights
 from .._problem.layout import Layout
 from .._problem.limits import Limits
 from .._problem.objective import Data, Objective
@@ -46,6 +45,10 @@ class _Inputs(NamedTuple):
     data: Data
     sides: Sides | None
     weights: list[Any] | None  # of an L1 penalty
+
+    def as_problem(self) -> ProblemData:
+        x0, (operands, constants) = jax.tree.leaves(self.params), self.data[:2]
+        return ProblemData(x0, None, operands, Limits(), None, self.sides, self.weights, constants)
 
 
 def searching(
@@ -129,18 +132,7 @@ def _trace(
 
 
 def _update(settings: MethodSettings, source: Source, layout: Layout, inputs: _Inputs) -> Any:
-    operands, constants = inputs.data[:2]
-    example = ProblemData(
-        jax.tree.leaves(inputs.params),
-        None,
-        operands,
-        Limits(),
-        None,
-        inputs.sides,
-        inputs.weights,
-        constants,
-    )
-    objective = Objective(source, layout, example, second_order=False, name="value_fn")
+    objective = Objective(source, layout, example := inputs.as_problem(), second_order=False, name="value_fn")
     objective.show_to_checkify(inputs.data, *[objective.start(example)] * 2)
     return as_one_operation(lambda inputs: _iterate(settings, objective, inputs), objective.traced)(inputs)
 
@@ -150,12 +142,7 @@ def _iterate(settings: MethodSettings, objective: Objective, inputs: _Inputs) ->
     x = layout.pack(jax.tree.leaves(inputs.params))
     value = jnp.asarray(jnp.nan if inputs.value is None else inputs.value)
     rate = None if inputs.rate is None else jnp.asarray(inputs.rate, layout.dtype)
-    box, valid = (None, True) if inputs.sides is None else checked_box(layout, inputs.sides)
-    data = inputs.data
-    if inputs.weights is not None and box is not None:
-        data = data._replace(l1=usable_weights(layout, inputs.weights))
-        box, are_valid = with_weights(box, layout, inputs.weights, None)
-        valid &= are_valid
+    data, (box, valid) = objective.data(inputs.as_problem()), objective.box(inputs.as_problem())
     eps = 0 if inputs.value is None else float(jnp.finfo(value.dtype).eps)
     solver = settings.solver(layout, eps, rate, box).with_l1(data.l1)
     given = Point.at(x, value, layout.pack(jax.tree.leaves(inputs.grad)))

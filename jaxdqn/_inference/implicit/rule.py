@@ -14,6 +14,7 @@ from ..._jax import modes
 from ..._jax.jaxprs import has_refs, wide_types
 from ..._jax.second_derivatives import is_differentiable
 from ..._linalg import Box, Vector, constant, differences, vec, xp
+from ..._problem.l1 import without_kinks
 from ..._problem.objective import Data, Objective
 from ..._problem.problem import ProblemData
 from ..._problem.tracing import Outputs
@@ -44,11 +45,10 @@ def holding_active(objective: Objective, data: Data, box: Box | None, result: Re
 def _holding_zeros(data: Data, box: Box | None, x: Vector) -> tuple[Data, Box]:
     """Return the data with the zeros of an L1 penalty frozen, and the part of the box that has no kink."""
     assert data.l1 is not None and box is not None
-    has_kink = constant(data.l1) > 0
-    is_zero = xp.equal(x, 0) & (has_kink | box.fixed)
-    lower = xp.where(has_kink & (x > 0), xp.maximum(box.lower, 0), box.lower)
-    upper = xp.where(has_kink & (x < 0), xp.minimum(box.upper, 0), box.upper)
-    return data.holding(data.restrict(xp.where(is_zero, 1, 0)), xp.full_like(x, 0)), Box(lower, upper)
+    weights = constant(data.l1)
+    is_zero = xp.equal(x, 0) & ((weights > 0) | box.fixed)
+    frozen = data.holding(data.restrict(xp.where(is_zero, 1, 0)), xp.full_like(x, 0))
+    return frozen, without_kinks(box, xp.restrict(weights, ~is_zero), x < 0)
 
 
 def with_derivatives(

@@ -87,6 +87,12 @@ class Values(dict[Value, Any]):
         self.update(zip(values, arrays, strict=True))
 
 
+def cpu_branch(equation: Any) -> int | None:
+    """Return which branch of a `lax.platform_dependent` a CPU takes, or None for any other operation."""
+    platforms = enumerate(equation.params.get("branches_platforms") or ())
+    return next((index for index, names in platforms if names is None or "cpu" in names), None)
+
+
 def called(equation: Any) -> Any:
     """Return the jaxpr of a plain call, else None. A solve is never differentiated, so rules can go."""
     name, params = equation.primitive.name, equation.params

@@ -25,6 +25,7 @@ from .graph import (
     Value,
     Values,
     called,
+    cpu_branch,
     graph_of,
 )
 
@@ -43,13 +44,12 @@ _NEVER_REPEATED = REDUCTIONS | {"cond", "div", "dot_general", "exp", "log", "rsq
 
 def evaluate(traced: Any, inputs: Sequence[Any]) -> list[Any]:
     """Apply a jaxpr to these inputs."""
-    return _in_runs(matrix_vector.fast_graph_of(traced, _replacement), inputs)
+    return _in_runs(graph_of(matrix_vector.with_fast_products(traced), _replacement), inputs)
 
 
 def _replacement(equation: Any) -> tuple[Any, int] | None:
     params = equation.params
-    if platforms := params.get("branches_platforms"):
-        chosen = next(index for index, names in enumerate(platforms) if names is None or "cpu" in names)
+    if (chosen := cpu_branch(equation)) is not None:
         return params["branches"][chosen], 1
     if equation.primitive.name == "custom_vmap_call":  # this code never meets `vmap`
         return params["call"], 0
@@ -149,8 +149,6 @@ def _apply_outside(operation: Operation, inputs: Sequence[Any]) -> Sequence[Any]
         return list(map(xla.computed_once, inputs))
     if operation.name in _FACTORISATIONS and inputs[0].ndim > 2:  # so that `threads` may share the batch
         return list(lax.map(operation.apply, list(inputs)))
-    if (body := called(operation.equation)) is not None and matrix_vector.has_slowed_product(body):
-        return matrix_vector.evaluate(matrix_vector.fast_graph_of(body, _replacement), inputs)
     results = operation.apply(inputs, [functools.partial(_in_runs, body) for body in operation.bodies])
     if xla.FUSES_SCATTERS and operation.name == "while" and _scatters_lanes(operation):
         return xla.never_one_kernel(results)

@@ -1,50 +1,82 @@
 """Keep a CPU's products of a matrix and a vector fast.
 
 A CPU never rounds a product's operands, so the highest precision that a solve asks for should change nothing
-there. But since jax 0.12.2 it makes XLA sum each row in one scalar loop, which takes five times as long and
-gathers five times the rounding error. So the CPU's form of a solve drops that request.
+there. But since jax 0.12.2 it makes XLA sum each row in one scalar loop, which is several times slower and
+gathers more rounding error. So a program for a CPU drops that request.
 """
 
-import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 from jax import lax
 
-from ..jaxprs import nested
+from .. import release
+from ..jaxprs import is_ever_wide, is_jaxpr
 from . import xla
-from .graph import Graph, Replacement, Values, graph_of
+from .graph import cpu_branch
 
 
 def _is_slowed(equation: Any) -> bool:
-    if not xla.SLOWS_PRECISE_PRODUCTS or equation.primitive.name != "dot_general":
+    if equation.primitive.name != "dot_general":
         return False
-    (contracted, _), (batched, _) = equation.params["dimension_numbers"]
-    has_vector = any(each.aval.ndim == len(contracted) for each in equation.invars) and not batched
-    return has_vector and equation.params["precision"] == (lax.Precision.HIGHEST,) * 2
+    contracted, (batched, _) = equation.params["dimension_numbers"]
+    has_vector = any(
+        each.aval.size == math.prod(each.aval.shape[axis] for axis in axes)
+        for each, axes in zip(equation.invars, contracted, strict=True)
+    )
+    return has_vector and not batched and equation.params["precision"] == (lax.Precision.HIGHEST,) * 2
 
 
-def has_slowed_product(closed: Any) -> bool:
-    return any(map(_is_slowed, nested(closed.eqns)))
+def _are_same(new: Any, old: Any) -> bool:
+    return all(one is other for one, other in zip(new, old, strict=True))
 
 
-def fast_graph_of(closed: Any, replacement: Replacement) -> Graph:
-    """Return a jaxpr's graph, with the default precision for each such product."""
+def with_fast_products(closed: Any) -> Any:
+    """Return a jaxpr with the default precision for each such product, or the same one if it has none."""
+    if not (xla.SLOWS_PRECISE_PRODUCTS and release.is_tested()):
+        return closed
+    done: dict[int, Any] = {}  # so that a function which is called twice is still lowered once
 
-    def mended(graph: Graph) -> Graph:
-        for operation in graph.operations:
-            if _is_slowed(equation := operation.equation):
-                operation.equation = equation.replace(params={**equation.params, "precision": None})
-            operation.bodies = list(map(mended, operation.bodies))
-        return graph
+    def of_parameter(value: Any) -> Any:
+        if type(value) is tuple:
+            items = tuple(map(of_parameter, value))
+            return value if _are_same(items, value) else items
+        if not is_jaxpr(value):
+            return value
+        if id(value) not in done:
+            equations = list(map(of_equation, value.eqns))
+            done[id(value)] = value if _are_same(equations, value.eqns) else value.replace(eqns=equations)
+        return done[id(value)]
 
-    return mended(graph_of(closed, replacement))
+    def of_equation(equation: Any) -> Any:
+        if _is_slowed(equation):
+            return equation.replace(params={**equation.params, "precision": None})
+        if (index := cpu_branch(equation)) is not None:
+            branches = list(equation.params["branches"])
+            branches[index] = of_parameter(old := branches[index])
+            params = {**equation.params, "branches": tuple(branches)}
+            return equation if branches[index] is old else equation.replace(params=params)
+        params = {name: of_parameter(value) for name, value in equation.params.items()}
+        is_same = _are_same(params.values(), equation.params.values())
+        return equation if is_same else equation.replace(params=params)
+
+    return of_parameter(closed)
 
 
-def evaluate(graph: Graph, inputs: Sequence[Any]) -> list[Any]:
-    """Trace a graph again as it is, for XLA to make its own kernels."""
-    values = Values(graph, inputs)
-    for operation in graph.operations:
-        bodies = [functools.partial(evaluate, body) for body in operation.bodies]
-        values.store(operation.outputs, operation.apply(values.read(operation.inputs), bodies))
-    return values.read(graph.outputs)
+def traced_for_cpu(jitted: Any, types: Sequence[Any]) -> Any:
+    """Trace a jitted function that will only run on a CPU."""
+    traced = jitted.trace(*types)
+    fast = with_fast_products(traced.jaxpr)
+    if fast is traced.jaxpr or is_ever_wide(fast):
+        return traced
+    structure = jax.tree.structure(traced.out_info)
+
+    def evaluate(*inputs: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(fast.jaxpr, fast.consts, *jax.tree.leaves(inputs))
+        return jax.tree.unflatten(structure, outputs)
+
+    inputs = enumerate(traced.args_info[0])
+    donated = [index for index, tree in inputs if any(leaf.donated for leaf in jax.tree.leaves(tree))]
+    return jax.jit(evaluate, donate_argnums=donated).trace(*types)
