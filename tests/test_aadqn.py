@@ -77,7 +77,7 @@ def test_the_update_meets_the_weak_secant_equation_in_float32(scale, trace):
     close(s @ (new * s), s @ y, 1e-5)
 
 
-@pytest.mark.slow(unless="hager|tridia|raydan2|quartc")
+@pytest.mark.slow(unless="hager|tridia")
 @pytest.mark.parametrize("make", problems.AADQN_PAPER)
 def test_one_setting_solves_every_size_from_200_to_300(make):
     sizes, problem = jnp.arange(200, 301), make(300)

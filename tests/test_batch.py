@@ -124,6 +124,7 @@ def test_results_that_cannot_fit_are_refused(transform):
         solve(np.zeros((100_000, 2)))
 
 
+@pytest.mark.slow
 def test_multistart_takes_the_best_finite_result():
     def wells(x, tilt):
         return jnp.sum((x**2 - 1) ** 2 + tilt * x)

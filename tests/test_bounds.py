@@ -95,7 +95,7 @@ def wavy(x, design, target):
     return jnp.sum(jnp.log1p((design @ x - target) ** 2)) + jnp.sum(jnp.cos(3 * x))
 
 
-@pytest.mark.slow(unless="bfgs")
+@pytest.mark.slow(unless="^bfgs-float32")
 @pytest.mark.parametrize(
     ("method", "dtype", "gtol"),
     [

@@ -40,7 +40,7 @@ def test_solution_value_and_aux_match_closed_forms(n, transform):
     np.testing.assert_allclose(jax.jit(transform(solved))(2.0), jax.jit(transform(exact))(2.0), rtol=1e-7)
 
 
-@pytest.mark.slow(unless="bfgs")
+@pytest.mark.slow(unless="^bfgs")
 @pytest.mark.parametrize("method", METHODS)
 @jax.enable_x64(False)
 def test_closed_over_values_in_float32(method):

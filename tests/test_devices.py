@@ -71,7 +71,7 @@ SOLVES = {
 }
 
 
-@pytest.mark.slow(unless="bfgs|batch|bounds|broyden")
+@pytest.mark.slow(unless="^bfgs|batch|bounds")
 @pytest.mark.parametrize("name", SOLVES)
 def test_lowers_for_accelerators_with_no_callback_and_no_float64(name):
     def solve(x):

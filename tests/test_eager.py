@@ -35,7 +35,7 @@ def any_case(x, index):
     return lax.switch(index, [case[0] for case in CASES.values()], x)
 
 
-@pytest.mark.slow(unless="float32-None")
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [None, (np.array([-5, 0.8, -5]), 5)], ids=["None", "box"])
 def test_eager_and_jitted_calls_end_alike(dtype, bounds):
     def solve(x0, index):

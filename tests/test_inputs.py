@@ -129,7 +129,7 @@ def test_shape_one_value_is_accepted():
     assert minimize(lambda x: (x - 1) ** 2, jnp.zeros(1), gtol=1).fun.shape == ()
 
 
-@pytest.mark.slow(unless="bfgs")
+@pytest.mark.slow(unless="^bfgs")
 @pytest.mark.parametrize("method", METHODS)
 def test_new_values_do_not_compile_again(method):
     def solve(k):

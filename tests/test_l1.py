@@ -107,7 +107,7 @@ def test_a_state_serves_a_solve_with_or_without_the_penalty():
     agree(minimize(squares, plain.x, data, l1=0.1, state=plain.state).x, exact_lasso(*data, 0.1), 1e-8)
 
 
-@pytest.mark.slow(unless="bfgs-gtol")
+@pytest.mark.slow(unless="^bfgs-gtol")
 @pytest.mark.parametrize("test", ["gtol", "default"])
 @pytest.mark.parametrize("method", ["bfgs", "broyden", "diagonal-lbfgs", "aadqn", "dqn"])
 def test_the_optimality_conditions_hold_with_bounds_and_masks(method, test):

@@ -15,7 +15,7 @@ from support import METHODS, close, rosenbrock
 import jaxdqn
 from jaxdqn import Status
 
-pytestmark = pytest.mark.slow(unless="(bfgs|batch)-float32")
+pytestmark = pytest.mark.slow(unless="^bfgs-float32")
 
 
 @jax.custom_jvp

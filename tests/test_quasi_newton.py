@@ -109,7 +109,7 @@ def draw(seed, n=4):
     return rng.normal(size=n) * 10, np.eye(n) + 0.2 * rng.normal(size=(n, n)), rng.normal(size=n)
 
 
-@pytest.mark.slow(unless="bfgs|broyden")
+@pytest.mark.slow(unless="^bfgs|broyden")
 @pytest.mark.parametrize("method", METHODS)
 @seeded
 @given(st.integers(0, 10**6), st.integers(0, 40), st.integers(1, 80), st.integers(-12, 0))

@@ -27,7 +27,7 @@ OPTIMISERS = {
 }
 
 
-@pytest.mark.slow(unless="^(bfgs|broyden|diagonal-lbfgs|aadqn)$")
+@pytest.mark.slow(unless="^(bfgs|diagonal-lbfgs)$")
 @pytest.mark.parametrize("name", CONFIGURATIONS)
 def test_resuming_is_exact_and_the_stored_states_still_open(name, tmp_path):
     def solve(x0, **options):
@@ -92,7 +92,7 @@ def test_through_orbax(tmp_path):
     )
 
 
-@pytest.mark.slow(unless="bfgs")
+@pytest.mark.slow(unless="^bfgs")
 @pytest.mark.parametrize("method", METHODS)
 def test_a_warm_start_solves_the_new_problem(method):
     def fun(x, centre):

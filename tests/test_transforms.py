@@ -41,6 +41,7 @@ def train(optimiser, params, steps, fun=loss, cached=False, **extra):
     return params, states
 
 
+@pytest.mark.slow(unless="lbfgs")
 @pytest.mark.parametrize("method", FULL_BATCH)
 def test_an_update_is_an_iteration_of_minimize(method):
     res = jaxdqn.minimize(loss, start(), (2.0,), method=method, maxiter=8, gtol=0)

@@ -15,7 +15,7 @@ X0 = np.array([-1.2, 1])
 STARTS = np.random.default_rng(0).normal(size=(5, 2))
 
 
-@pytest.mark.slow(unless="bfgs")
+@pytest.mark.slow(unless="^bfgs")
 @pytest.mark.parametrize("method", ["bfgs", "aadqn"])
 def test_history_records_what_the_callback_sees(method):
     seen = []
