@@ -4,10 +4,12 @@ import ast
 import dataclasses
 import enum
 import inspect
+import math
 import re
 import tomllib
 import zipfile
 
+import pytest
 from packaging.requirements import Requirement
 from support import ROOT, run_python
 
@@ -84,6 +86,34 @@ def test_imports_run_downward():
                     if LAYERS.index(layer) < LAYERS.index(parts[0]):
                         upward.append(f"{'/'.join(parts)} imports {layer}")
     assert count > 100 and upward == []
+
+
+def signatures_in_the_reference():
+    """Yield each signature that docs/api.md shows, as its text and the module of its section."""
+    for section in (ROOT / "docs/api.md").read_text("utf-8").split("\n## ")[1:]:
+        title = section.partition("\n")[0]
+        module = getattr(jaxdqn, title.removeprefix("jaxdqn."), jaxdqn)
+        yield from ((text, module) for text in re.findall(r"\| `(\w+\([^`]*\))` \|", section))
+
+
+def test_the_reference_shows_the_true_signatures():
+    found = list(signatures_in_the_reference())
+    assert len(found) > 30
+    for text, module in found:
+        name, names = text.partition("(")[0], {"inf": math.inf, **vars(jaxdqn.linesearch)}
+        exec(f"def shown{text.removeprefix(name).replace('...', '**further')}: pass", names)
+        shown = dict(inspect.signature(names["shown"]).parameters)
+        true = inspect.signature(getattr(module, name)).parameters
+        if shown.pop("further", None) is None:
+            assert shown.keys() == true.keys(), name
+        positional = [key for key, each in true.items() if each.kind < each.KEYWORD_ONLY]
+        assert [key for key, each in shown.items() if each.kind < each.KEYWORD_ONLY] == positional, name
+        for key, each in shown.items():
+            default = true[key].default
+            if each.default is each.empty:
+                assert default is each.empty or default is None or default is False, (name, key)
+            else:
+                assert each.default == (pytest.approx(default, 1e-4) if type(default) is float else default)
 
 
 def test_the_reference_names_every_export():
