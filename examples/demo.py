@@ -1,4 +1,4 @@
-"""A tour: the paper's method, a likelihood with error bars, a batch of curves, and a network."""
+"""A tour: the paper's method, a fit with intervals, a batch, a constrained problem and a network."""
 
 import time
 
@@ -35,6 +35,7 @@ def likelihood() -> None:
 
     res = jaxdqn.minimize(minus_log_likelihood, dict.fromkeys(["intercept", *names], 0.0))
     print(res, jaxdqn.uncertainty(minus_log_likelihood, res.x), sep="\n")
+    print(jaxdqn.intervals(minus_log_likelihood, res.x))
 
 
 def batch_of_curves() -> None:
@@ -50,8 +51,16 @@ def batch_of_curves() -> None:
     print(f"{res}\nmedian error of the rates: {np.median(abs(res.x['rate'] / rates[:, 0] - 1)):.1%}")
 
 
+def constrained_problem() -> None:
+    print("\n4. The die of greatest entropy whose mean throw is 4.5")
+    faces = np.arange(1, 7)
+    total, mean = jaxdqn.Constraint(jnp.sum, equals=1), jaxdqn.Constraint(lambda p: p @ faces, equals=4.5)
+    res = jaxdqn.minimize(lambda p: p @ jnp.log(p), np.ones(6), bounds=(0, 1), constraints=[total, mean])
+    print(f"{res}\nprobabilities:", *(f"{each:.4f}" for each in res.x))
+
+
 def network() -> None:
-    print("\n4. A tanh network of 48 weights fitted to sin 2t, with 500 evaluations")
+    print("\n5. A tanh network of 48 weights fitted to sin 2t, with 500 evaluations")
     t = np.linspace(-3, 3, 200)
 
     def loss(w: jax.Array) -> jax.Array:
@@ -68,4 +77,5 @@ if __name__ == "__main__":
         papers_method()
     likelihood()
     batch_of_curves()
+    constrained_problem()
     network()

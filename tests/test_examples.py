@@ -73,6 +73,10 @@ def test_demo():
     truth = sm.Logit(data.target, sm.add_constant(data.data[:, [3, 4, 1]])).fit(disp=False)
     table = re.findall(r"^  (?:intercept|mean \w+) +(\S+) +(\S+)$", printed, re.MULTILINE)
     np.testing.assert_allclose(np.array(table, float), np.c_[truth.params, truth.bse], rtol=5e-3)
+    faces = np.arange(1, 7)  # the die's probabilities grow geometrically
+    growth = scipy.optimize.brentq(lambda rate: (faces - 4.5) @ rate**faces, 1, 9) ** faces
+    die = re.search("probabilities: (.*)", printed)[1].split()
+    np.testing.assert_allclose(np.array(die, float), growth / growth.sum(), atol=1e-4)
     limited, dense = map(float, re.findall(r"loss (\S+)", printed))
     assert dense < 0.1 * limited
 

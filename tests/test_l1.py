@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 from sklearn.linear_model import Lasso, lars_path
-from support import close
+from support import close, load
 
 import jaxdqn
 from jaxdqn import Constraint, Status, minimize, minimize_batch, multistart
@@ -186,6 +186,15 @@ def test_a_path_of_weights(how):
 def test_multistart_compares_the_penalised_values():
     res = multistart(lambda x: (x**2 - 4) ** 2, np.array([2.0, 0.1, -2]), l1=10.0, gtol=1e-9)
     assert res.x == 0 and res.fun == 16
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [30, 300])
+def test_a_stored_state_goes_on(size):
+    x, state, expected = load(f"l1/lasso_{size}")
+    res = minimize(squares, x, regression(1, 80, size), l1=0.1, maxiter=5, state=state)
+    agree(res.x, expected, 1e-6)
+    assert res.state.keys() == state.keys()
 
 
 @pytest.mark.slow

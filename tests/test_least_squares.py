@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from jax import lax
-from support import close
+from support import close, load
 
 from jaxdqn import Status, least_squares, minimize
 from jaxdqn._jax.squared_map import with_squared_entries
@@ -193,6 +193,19 @@ def test_a_resumed_solve_goes_on_exactly(stop):
     )
     with pytest.raises(ValueError, match="state comes from method 'levenberg-marquardt'"):
         minimize(lambda x: x @ x, first.x, state=first.state)
+
+
+def chained_valleys(x):
+    return [10 * (x[1:] - x[:-1] ** 2), 1 - x]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [4, 3000], ids=["matrix", "products"])
+def test_a_stored_state_goes_on(size):
+    x, state, expected = load(f"least_squares/valleys_{size}")
+    res = least_squares(chained_valleys, x, gtol=0.0, maxiter=5, state=state)
+    close(res.x, expected, 1e-6)
+    assert res.state.keys() == state.keys()
 
 
 def test_a_long_curve_has_the_fit_of_linear_algebra():

@@ -12,9 +12,11 @@ from support import STORED, close, filled, load, rosenbrock, train
 import jaxdqn
 from jaxdqn import minimize, minimize_batch, transforms
 
-MANUAL = dict(
-    re.findall(r"## (\w+)\n\n```python\n(.*?)```", (STORED / "manual_0.1.0.md").read_text("utf-8"), re.DOTALL)
-)
+MANUALS = {
+    f"{page}-{path.stem}": code
+    for path in sorted(STORED.glob("manual_*.md"))
+    for page, code in re.findall(r"## (\w+)\n\n```python\n(.*?)```", path.read_text("utf-8"), re.DOTALL)
+}
 BOUNDS = np.array([-2.0, -2, 0, 0]), np.array([0.5, 2, 2, 2])
 
 # The states that test_state.py does not hold: with bounds, and with a step that optax chooses.
@@ -29,14 +31,14 @@ def singular_at_zero(x):
     return rosenbrock(x) + jnp.sum(x[2:] * jnp.log(x[2:]))
 
 
-@pytest.mark.slow(unless="README")
-@pytest.mark.parametrize("page", MANUAL)
-def test_the_first_manual_runs(page, tmp_path, monkeypatch):
+@pytest.mark.slow(unless="README-manual_0.1")
+@pytest.mark.parametrize("page", MANUALS)
+def test_an_earlier_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "docs"}
     with jax.enable_x64(False):
-        exec(compile(MANUAL[page], page, "exec"), names)
-    if page == "README":  # it asserts nothing itself
+        exec(compile(MANUALS[page], page, "exec"), names)
+    if page == "README-manual_0.1.0":  # it asserts nothing itself
         close([names["res"].x[key] for key in "ak"], [300, 0.7], 1e-5)
 
 
