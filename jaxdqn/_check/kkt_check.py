@@ -3,12 +3,16 @@
 `landing.py` finds the KKT point. It is *strict* if the reduced Hessian is safely definite, even with the
 sides released whose multipliers are 0, and if it predicts the gradient at a probe on each side. Otherwise the
 check gives the direction of least curvature, along which the solver looks for a lower minimum.
+
+Where an active constraint's gradient vanishes, its multiplier grows without limit, and so does the rounding
+that the landing allows for. So a point that is not strict must also pass a test that is scaled by f alone.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.status import Status
 from .._linalg import Array, dense, map_rows, once, repeat, vec, xp
 from .._linalg.null_space import NullSpace
 from .._problem.constrained_model import ConstrainedEvaluator, Linearisation
@@ -24,7 +28,8 @@ _INVERSE_ITERATIONS = 6
 class Verdict(NamedTuple):
     end: Landing
     is_strict: Array
-    direction: Array  # of least curvature, with a largest entry of one size
+    is_spurious: Array  # the landing passed only because its multipliers were huge
+    direction: Array  # of least curvature, or down from a spurious point. Its largest entry is one size
     nfev: Array
 
 
@@ -41,6 +46,10 @@ def check(evaluator: ConstrainedEvaluator, request: Request, like: Linearisation
         end.space,
     )
     is_strict, nfev = _probes_agree(evaluator, request, end, space, is_found & space.is_definite)
+    is_doubtful = (end.status == int(Status.CONVERGED)) & ~is_strict & (request.limits.gtol is None)
+    slopes = _uncancelled_slopes(evaluator, end)
+    is_spurious, probes = _is_steep(evaluator, request, end, slopes, is_doubtful, nfev)
+    end = end._replace(status=xp.where(is_spurious, NO_MINIMUM, end.status))
 
     def iterate(old: Any) -> Any:
         direction = dense.matmul(dense.matmul(space.whitening, old[2]), space.whitening)
@@ -52,8 +61,47 @@ def check(evaluator: ConstrainedEvaluator, request: Request, like: Linearisation
 
     start = request.wanted & ~is_strict, np.int32(0), vec.pseudo_random(like.x, 0)
     direction = space.scale * repeat(iterate, start)[2]
+    direction = xp.where(is_spurious, -slopes * request.size**2, direction)
     direction = xp.finite_part(direction / vec.max_abs(direction / request.size))
-    return Verdict(end, is_strict, direction, nfev + end.nfev(evaluator))
+    return Verdict(end, is_strict, is_spurious, direction, nfev + probes + end.nfev(evaluator))
+
+
+def _uncancelled_slopes(evaluator: ConstrainedEvaluator, end: Landing) -> Array:
+    """Return the Lagrangian's gradient, less what pushes a variable against its bound."""
+    slopes = end.at.lagrangian_gradient(end.guess.multipliers)
+    is_held = evaluator.box.fixed | (end.guess.sides[: slopes.size] * slopes < 0)
+    return xp.restrict(xp.finite_part(slopes), ~is_held)
+
+
+def _is_steep(
+    evaluator: ConstrainedEvaluator, request: Request, end: Landing, slopes: Array, wanted: Array, nfev: Array
+) -> tuple[Array, Array]:
+    """Return whether these slopes are large beside those of f near x, and the evaluations spent.
+
+    Usually they are a tiny share of ∇f. But ∇f may vanish too, and then a probe shows how large it is nearby.
+    """
+    at, size, box = end.at, request.size, evaluator.box
+
+    def largest_change(grad: Array) -> Array:
+        return vec.max_abs(xp.restrict(xp.finite_part(grad) * size, ~box.fixed))
+
+    own, eps = largest_change(at.grad), evaluator.slope_eps
+    left = xp.minimum(largest_change(slopes), own)  # multipliers of 0 are a choice too
+
+    def is_steep_beside(level: Array) -> Array:
+        """The level is how much f changes over the sizes. It turns the rounding of x and f into slopes."""
+        of_x = (eps**0.5 + MARGIN * evaluator.eps * vec.max_abs(at.x / size)) * level
+        of_value = xp.sqrt(MARGIN * evaluator.eps * abs(at.value)) * xp.sqrt(level)
+        return left > eps**0.25 * own + of_x + of_value
+
+    def probed(_: Array) -> Array:
+        step = criteria.NEAR * size * vec.pseudo_random(size, 0)
+        other = evaluator.evaluate(box.project(at.x + xp.where(box.touches(at.x + step), -step, step)))
+        return is_steep_beside(own + largest_change(other.grad - at.grad) / criteria.NEAR)
+
+    is_steep = wanted & is_steep_beside(own)
+    probes = is_steep & (nfev + end.nfev(evaluator) < request.budget)
+    return once(probes, probed, is_steep), probes.astype(np.int32)
 
 
 def _probes_agree(

@@ -46,6 +46,7 @@ def checked(solver: InteriorSolver, run: Run) -> Run:
         wanted=run.paused & (~method.is_restoring | is_stalled),
         guess=_guess(solver, old),
         size=xp.maximum(method.units, least_length(old.point.x, evaluator.eps)),
+        row_scale=method.row_scale,
         # One very stiff variable can make the level absurd, and it must not excuse the slopes of the others.
         level=xp.minimum(
             method.level, abs(old.first_value) + abs(old.point.value) + method.weight * evaluator.eps
@@ -155,7 +156,7 @@ def _after_failure(
     downhill = xp.where(vec.dot(old.point.grad, found.direction) > 0, -found.direction, found.direction)
     rules = [
         (is_stuck, method.units * vec.pseudo_random(x, 0)),
-        (found.end.space.is_concave & ~restores, downhill),
+        ((found.end.space.is_concave | found.is_spurious) & ~restores, downhill),
     ]
     start = x + _ESCAPE * first_of(rules, xp.full_like(x, 0))
     share = xp.where(

@@ -68,7 +68,9 @@ class InteriorSolver:
         exact = saved.with_outputs(self.evaluator.evaluate(box.project(saved.point.x)).extra, at.extra)
 
         warm = new.state.at(at, self.steepness(at, known.multipliers, xp.full_like(x, 0)))
-        method = warm.method._replace(units=saved.method.units, level=saved.method.level)
+        method = warm.method._replace(
+            units=saved.method.units, level=saved.method.level, row_scale=saved.method.row_scale
+        )
         answer = Answer.unconfirmed(warm.point, at.values, known.multipliers)
         warm = warm._replace(
             method=method, answer=answer, pause=np.int32(Pause.STARTED), first_value=saved.first_value
@@ -106,7 +108,9 @@ class InteriorSolver:
         state = once(run.iterating & (age < 0), functools.partial(self._started, old, at, trial), state)
         is_centred = accepts & method.is_centred(state, at)
         pause = self._pause(old.at(at, old.point.grad_max)._replace(method=state), accepts, is_centred, fails)
-        state = select_lazily(is_centred | fails, lambda: method.lowered(state, at), state)
+        state = select_lazily(
+            is_centred | fails, lambda: method.lowered(state, at, (old.model, trial)), state
+        )
         aims = run.iterating & (accepts | starts | corrects | fails)
         state = once(aims, lambda state: method.aimed(state, at, trial, corrects & ~fails), state)
 
@@ -153,7 +157,9 @@ class InteriorSolver:
         new = select(is_kink, nudged, method.probing(state, at))
         state = select_lazily(state.age == PROBING, lambda: method.probed(state, at, trial), state)
         keeps_rows = old.last_resort & state.is_restoring
-        return select_lazily(state.age != NEW, lambda: method.start(state, at, keeps_rows), new)
+        return select_lazily(
+            state.age != NEW, lambda: method.start(state, at, (old.model, trial), keeps_rows), new
+        )
 
     def _pause(self, here: ConstrainedState, accepts: Array, is_centred: Array, fails: Array) -> Array:
         state, eps = here.method, self.evaluator.eps

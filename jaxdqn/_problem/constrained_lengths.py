@@ -8,7 +8,7 @@ import numpy as np
 
 from .._linalg import Array, Box, dense, vec, xp
 from .constrained_model import Linearisation, violations
-from .lengths import least_length
+from .lengths import MARGIN, least_length
 
 _MOST_BEND = 3  # times a function's first-order change: the most that its second-order one may be
 _LEAST_SHARE = 1e-6  # of the first guess
@@ -51,3 +51,15 @@ def probed_lengths(
     shares = xp.maximum(xp.minimum(xp.maximum(of_f, way), of_rows.min(axis=0)), _LEAST_SHARE)
     adjusted = xp.maximum(xp.minimum(shares * lengths, box.width), least_length(at.x, eps**0.75))
     return adjusted, second[0] / lengths / lengths
+
+
+def row_curvatures(first: Linearisation, second: Linearisation, units: Array, eps: float) -> Array:
+    """Return how much each constraint bends over the units, as two nearby models show it.
+
+    The change in a row's gradient is divided by the step in that row's own variables, since others may have
+    moved much further.
+    """
+    moves, terms = xp.finite_part(abs(second.x - first.x) / units), abs(first.jacobian) + abs(second.jacobian)
+    changes = xp.finite_part(abs(second.jacobian - first.jacobian) - MARGIN * eps * terms)
+    largest = (xp.maximum(changes, 0) * xp.restrict(units, moves > 0)[None]).max(axis=1)
+    return xp.finite_part(largest / xp.where(terms > 0, moves[None], 0).max(axis=1))

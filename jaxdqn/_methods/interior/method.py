@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._linalg import Array, Box, dense, saddle_point, select, select_lazily, vec, xp
-from ..._problem.constrained_lengths import first_lengths, probed_lengths
+from ..._problem.constrained_lengths import first_lengths, probed_lengths, row_curvatures
 from ..._problem.constrained_model import Linearisation, violations
 from ..._problem.lengths import MARGIN
 from . import filter_search, learned_hessian
@@ -22,6 +22,8 @@ _DAMPING_DECAY, _DAMPING_GROWTH, _LEAST_DAMPING = 0.1, 4, 1e-4
 _LARGEST_FIRST_MULTIPLIER = 100  # in the scale of the level and the rows
 _STABILISER = 0.01  # times the largest misfit: a compliance that bounds λ's step where rows conflict
 _ROW_FLOOR = 0.1  # times a constraint's distance from its limit: the least change that it is measured by
+
+Pair = tuple[Linearisation, Linearisation]  # the models at the two ends of the last trial step
 
 
 class InteriorPoint:
@@ -75,9 +77,9 @@ class InteriorPoint:
         hessian = xp.where(state.learns, dense.identity(units) * curvatures[None], state.hessian)
         return state._replace(units=units, hessian=hessian)
 
-    def start(self, state: InteriorState, at: Linearisation, keeps_rows: Any) -> InteriorState:
+    def start(self, state: InteriorState, at: Linearisation, nearby: Pair, keeps_rows: Any) -> InteriorState:
         """Choose the scales, the slacks and the duals at a start."""
-        share, units, scaled = state.weight, state.units, self._rescaled(state, at)
+        share, units, scaled = state.weight, state.units, self._rescaled(state, at, nearby)
         row_scale = xp.where(keeps_rows, state.row_scale, scaled.row_scale)
         missed = row_scale * violations(at.values, self.limits)
         share = share * xp.where(state.is_restoring, xp.minimum(missed.max(), 1), 1)
@@ -102,11 +104,17 @@ class InteriorPoint:
         state = state._replace(duals=duals, multipliers=(duals[0] - duals[1])[at.x.size :])
         return _with_restoring_multipliers(filter_search.emptied(state), at)
 
-    def _rescaled(self, state: InteriorState, at: Linearisation) -> InteriorState:
-        """Measure the level and the rows' scale. One that would be 0 stays as it is."""
+    def _rescaled(self, state: InteriorState, at: Linearisation, nearby: Pair) -> InteriorState:
+        """Measure the level and the rows' scale. One that would be 0 stays as it is.
+
+        The gradient of a row such as x·y may vanish, though its curvature does not. That row keeps its scale,
+        since one that followed the gradient would let its multiplier grow without limit.
+        """
         units = xp.restrict(state.units, ~self.barrier.fixed[: at.x.size])
         changes = (abs(self.barrier.jacobian(at)) * units[None]).max(axis=1)
         changes = xp.maximum(changes, _ROW_FLOOR * abs(xp.finite_part(self.limits.distance(at.values))))
+        bends = xp.restrict(_ROW_FLOOR * row_curvatures(*nearby, units, self.eps), state.age != PROBING)
+        changes = xp.maximum(changes, xp.minimum(bends, 1 / state.row_scale))
         slopes = at.gradient_terms(state.multipliers) + units * abs(dense.diagonal(state.hessian))
         level = (units * slopes).max()
         return state._replace(
@@ -168,9 +176,9 @@ class InteriorPoint:
         error = xp.maximum(self.dual_error(state, at), state.objective_weight * state.level * misfit.max())
         return xp.maximum(error, products.max()) <= _CENTRED * state.weight
 
-    def lowered(self, state: InteriorState, at: Linearisation) -> InteriorState:
+    def lowered(self, state: InteriorState, at: Linearisation, nearby: Pair) -> InteriorState:
         """Measure the scales again, and lower μ by the root of its share of the level."""
-        state = select(state.is_restoring, state, self._rescaled(state, at))
+        state = select(state.is_restoring, state, self._rescaled(state, at, nearby))
         level = xp.maximum(state.level, state.weight / FIRST_WEIGHT)
         kept = xp.clip(xp.sqrt(state.weight / level), _LEAST_KEPT, _MOST_KEPT)
         return filter_search.emptied(state._replace(weight=kept * state.weight, level=level))
