@@ -253,6 +253,44 @@ def test_saddles_degeneracy_and_units(name, float32):
         assert max(map(abs, res.multipliers)) < 0.7
 
 
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("seeds", [range(3, 6), pytest.param(range(6, 22), marks=pytest.mark.slow)])
+def test_vanishing_gradients_do_not_excuse_a_slope(seeds, method, dtype):
+    """Burer, Monteiro and Zhang's form of the largest stable set in a graph. Each minimum is a whole number.
+
+    Most vertices end with a vector of 0, so an edge between two of them has no gradient.
+    """
+
+    def overlaps(vectors, edges):
+        return (vectors**2).sum() - 1, (vectors[edges[:, 0]] * vectors[edges[:, 1]]).sum(axis=1)
+
+    def fun(vectors, _):
+        return -squares(vectors.sum(axis=0))
+
+    pairs, rows, successes = np.transpose(np.triu_indices(20, 1)), Constraint(overlaps, equals=0), 0
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        edges = pairs[rng.permutation(len(pairs))][:36]
+        x0 = np.ones((20, 2)) if seed % 2 else rng.normal(size=(20, 2))
+        res = minimize(fun, x0, (edges,), constraints=rows, method=method)
+        successes += bool(res.success)
+        assert not res.success or abs(res.fun - np.round(res.fun)) < 1e-3, (seed, res)
+    assert successes >= 0.6 * len(seeds)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_start_on_a_flat_minimum_of_zero_is_a_success(method, dtype):
+    def fun(x):
+        return (x[0] * x[1] - 0.3) ** 2 + (x[2] - 0.7) ** 2
+
+    rows = Constraint(squares, equals=2.3)
+    first = minimize(fun, np.array([1.0, 0.5, 0.2, 0.9]), constraints=rows, method=method)
+    again = minimize(fun, first.x, constraints=rows, method=method)
+    assert (
+        first.success and again.success and not again.isolated and again.fun < 1e3 * np.finfo(dtype).eps ** 2
+    )
+
+
 def test_the_barrier_does_not_push_an_unused_variable_away():
     rows = Constraint(lambda x: x[0] * x[1], lower=2)
     res = minimize(

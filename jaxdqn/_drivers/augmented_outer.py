@@ -129,9 +129,14 @@ def _judged(
     """Measure the multipliers at the penalty's anchor, if that is feasible, and look for a way down."""
 
     def judge(old: _Verdict) -> _Verdict:
-        multipliers, fall = newton.best_multipliers(old.penalty, products, is_feasible)
-        measured, is_stationary = old.penalty._replace(multipliers=multipliers), fall <= noise.value
-        size = xp.maximum(solver.units_at(state), least_length(measured.anchor, newton.lagrangian.eps))
+        lagrangian, x = newton.lagrangian, old.penalty.anchor
+        point = lagrangian.problem.objective.evaluate(x)
+        multipliers, slopes = newton.best_multipliers(old.penalty, point.grad, products, is_feasible)
+        is_stationary = lagrangian.promised_fall(x, old.penalty.scale, slopes) <= noise.value
+        is_spurious = is_stationary & weights.is_steep(lagrangian, point, slopes)
+        is_stationary &= ~is_spurious
+        measured = old.penalty._replace(multipliers=xp.restrict(multipliers, ~is_spurious))
+        size = xp.maximum(solver.units_at(state), least_length(x, lagrangian.eps))
         lower = along_constraints.descend(
             newton, measured, noise, size, products // 2, is_feasible & is_stationary
         )

@@ -132,6 +132,11 @@ class AugmentedLagrangian:
         """Return ‖D·g‖, over the variables that no bound holds."""
         return vec.norm(penalty.scale * (grad if self.box is None else self.box.projected_gradient(x, grad)))
 
+    def promised_fall(self, x: Vector, scale: Vector, grad: Vector) -> Array:
+        """Return the fall that a step of −D²g promises, as far as the bounds allow it."""
+        step = -grad * scale**2
+        return -0.5 * vec.dot(grad, step if self.box is None else self.box.steps_from(x).project(step))
+
     def is_least_violation(self, point: Point, penalty: Penalty) -> Array:
         """Return whether the weighted violation is stationary at this point."""
         values = values_at(point)

@@ -197,17 +197,16 @@ class Newton:
         _, steps, x, values = repeat(one_step, (wanted, np.int32(0), point.x, values))
         return x, wanted & (excess_of(values) <= 4 * MARGIN), steps
 
-    def best_multipliers(self, penalty: Penalty, limit: Array, wanted: Array) -> tuple[Array, Array]:
-        """Return the λ that best cancel ∇f at a feasible anchor, and the fall that a step down ∇L promises.
+    def best_multipliers(
+        self, penalty: Penalty, grad: Vector, limit: Array, wanted: Array
+    ) -> tuple[Array, Vector]:
+        """Return the λ that best cancel this ∇f at a feasible anchor, and the ∇L that they leave.
 
-        Large weights can hide that fall from a check of φ, and they make z noisy.
+        Large weights can hide that slope from a check of φ, and they make z noisy.
         """
-        problem, box = self.lagrangian.problem, self.lagrangian.box
-        x, known = penalty.anchor, penalty.multipliers
-        grad, system = problem.objective.evaluate(x).grad, self.projection(x, penalty, known != 0)
+        problem, x, known = self.lagrangian.problem, penalty.anchor, penalty.multipliers
+        system = self.projection(x, penalty, known != 0)
         start = self.begun(system, grad - problem.pull(x, known), 0 * known, _PROJECTION_ACCURACY, wanted)
         best = known + xp.finite_part(self.krylov_steps(system, start, limit).solution[1])
         best = xp.restrict(best, problem.limits.fixed | (best * known > 0))
-        slopes = xp.finite_part(grad - problem.pull(x, best))
-        step = -slopes * penalty.scale**2
-        return best, -0.5 * vec.dot(slopes, step if box is None else box.steps_from(x).project(step))
+        return best, xp.finite_part(grad - problem.pull(x, best))

@@ -110,6 +110,19 @@ def noise_at(lagrangian: AugmentedLagrangian, penalty: Penalty, point: Point) ->
     return Noise(of_rows, gap, value)
 
 
+def is_steep(lagrangian: AugmentedLagrangian, point: Point, slopes: Vector) -> Array:
+    """Return whether these slopes of the Lagrangian are large in the scale of f alone, at this point of f.
+
+    Where a constraint's gradient vanishes, its multiplier grows without limit. That shrinks D and swells the
+    noise, until any slope would pass for rounding.
+    """
+    x, grad, eps = point.x, xp.finite_part(point.grad), lagrangian.eps
+    scale, level = _scale(lagrangian, x, grad, None)
+    left = xp.minimum(*(lagrangian.promised_fall(x, scale, each) for each in (slopes, grad)))
+    own = vec.norm(lagrangian.problem.movable(scale * grad)) ** 2
+    return left > eps**0.5 * own + MARGIN * eps * (abs(point.value) + level)
+
+
 def _rounding(lagrangian: AugmentedLagrangian, penalty: Penalty, point: Point) -> Array:
     """Estimate how much rounding changes each constraint.
 
@@ -140,15 +153,16 @@ def _measured(lagrangian: AugmentedLagrangian, old: Penalty, x: Vector) -> tuple
 
 
 def _scale(
-    lagrangian: AugmentedLagrangian, x: Vector, grad: Vector, multipliers: Array
+    lagrangian: AugmentedLagrangian, x: Vector, grad: Vector, multipliers: Array | None
 ) -> tuple[Vector, Array]:
-    """Return D, and how much f changes over the variables' lengths."""
+    """Return D, and how much f changes over the variables' lengths. Without multipliers, D is that of f."""
     problem, count = lagrangian.problem, vec.size(x)
     length = vec.norm(x) / count**0.5
     length = xp.where(length > 0, length, 1)
     floor, curvatures = vec.norm(grad) / count**0.5 / length, xp.full_like(x, 0)
     if (of_f := problem.objective.linearize and problem.objective.linearize(x)) is not None:
-        of_c, none = problem.pull_change and problem.pull_change(x, multipliers), 0 * multipliers
+        of_c = None if multipliers is None else problem.pull_change and problem.pull_change(x, multipliers)
+        none = xp.full_like(problem.limits.lower, 0)
 
         def product(direction: Vector) -> Vector:
             """Add the two parts of the Lagrangian's Hessian so that they cannot cancel."""
