@@ -41,7 +41,6 @@ class Request(NamedTuple):
     wanted: Array
     guess: Guess
     size: Array  # of each variable
-    row_scale: Array  # the reciprocal of how much each constraint changes over the sizes
     level: Array  # how much the Lagrangian's terms change over the sizes
     is_hessian_dear: Array
     budget: Array  # evaluations
@@ -123,8 +122,9 @@ def land(evaluator: ConstrainedEvaluator, request: Request, like: Linearisation)
         released = vec.join(xp.where(is_broken, 0, sides), old.guess.sides[count:])
         guess = old.guess._replace(x=xp.where(is_broken, old.at.x, old.guess.x), sides=released)
         again = old._replace(running=is_broken.any(), guess=guess, is_singular=old.is_singular | is_broken)
-        new = _stepped(evaluator, request, _without_vanished_rows(evaluator, request, old, at), box)
-        new = select(is_finite & ~is_broken.any(), new._replace(at=new.at._replace(values=at.values)), again)
+        new = select(
+            is_finite & ~is_broken.any(), _stepped(evaluator, request, old._replace(at=at), box), again
+        )
         is_allowed = (new.steps < _MOST_STEPS) & (new.nfev(evaluator) + cost <= request.budget)
         return new._replace(running=new.running & is_allowed)
 
@@ -155,25 +155,6 @@ def land(evaluator: ConstrainedEvaluator, request: Request, like: Linearisation)
     )
     end: Landing = repeat(one_step, start)
     return end
-
-
-def _without_vanished_rows(
-    evaluator: ConstrainedEvaluator, request: Request, old: Landing, at: Linearisation
-) -> Landing:
-    """Move to `at`, and make each row constant whose gradient has vanished where it holds to rounding.
-
-    What is left of such a gradient points anywhere, and only a huge multiplier could give it a force.
-    """
-    reach, eps = dense.matmul(abs(at.jacobian), request.size), evaluator.eps
-    has_vanished = reach * request.row_scale < eps**0.5
-    has_vanished &= violations(at.values, evaluator.limits) <= eps**0.5 * reach
-    at = at._replace(
-        values=xp.where(has_vanished, evaluator.limits.project(at.values), at.values),
-        jacobian=xp.restrict(at.jacobian, ~has_vanished[:, None]),
-    )
-    return old._replace(
-        at=at, guess=old.guess._replace(multipliers=xp.restrict(old.guess.multipliers, ~has_vanished))
-    )
 
 
 def _stepped(evaluator: ConstrainedEvaluator, request: Request, old: Landing, box: Box) -> Landing:

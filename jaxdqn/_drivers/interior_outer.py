@@ -46,7 +46,6 @@ def checked(solver: InteriorSolver, run: Run) -> Run:
         wanted=run.paused & (~method.is_restoring | is_stalled),
         guess=_guess(solver, old),
         size=xp.maximum(method.units, least_length(old.point.x, evaluator.eps)),
-        row_scale=method.row_scale,
         # One very stiff variable can make the level absurd, and it must not excuse the slopes of the others.
         level=xp.minimum(
             method.level, abs(old.first_value) + abs(old.point.value) + method.weight * evaluator.eps

@@ -68,9 +68,7 @@ class InteriorSolver:
         exact = saved.with_outputs(self.evaluator.evaluate(box.project(saved.point.x)).extra, at.extra)
 
         warm = new.state.at(at, self.steepness(at, known.multipliers, xp.full_like(x, 0)))
-        method = warm.method._replace(
-            units=saved.method.units, level=saved.method.level, row_scale=saved.method.row_scale
-        )
+        method = warm.method._replace(units=saved.method.units, level=saved.method.level)
         answer = Answer.unconfirmed(warm.point, at.values, known.multipliers)
         warm = warm._replace(
             method=method, answer=answer, pause=np.int32(Pause.STARTED), first_value=saved.first_value

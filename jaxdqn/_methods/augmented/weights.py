@@ -131,8 +131,8 @@ def _rounding(lagrangian: AugmentedLagrangian, penalty: Penalty, point: Point) -
     """
     x, eps, count = point.x, lagrangian.eps, vec.size(point.x)
     typical = (vec.total(xp.sqrt(abs(x) / penalty.scale)) / count) ** 2 * penalty.scale
-    least = eps * xp.sqrt(penalty.ceiling / _RUNAWAY * penalty.stiffness / penalty.weights / count)
-    return eps * (abs(values_at(point)) + _row_norms(lagrangian, x, abs(x) + typical) + least)
+    least = eps * xp.sqrt(penalty.ceiling / _RUNAWAY / count) * penalty.scale
+    return eps * (abs(values_at(point)) + _row_norms(lagrangian, x, abs(x) + typical + least))
 
 
 def _measured(lagrangian: AugmentedLagrangian, old: Penalty, x: Vector) -> tuple[Penalty, Array]:
