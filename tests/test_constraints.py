@@ -291,6 +291,38 @@ def test_a_start_on_a_flat_minimum_of_zero_is_a_success(method, dtype):
     )
 
 
+# The objective, the start, the constraint and the least f. Each start makes its constraint look far larger.
+SMALL_AT_THE_MINIMUM = {
+    "a steep start": (
+        lambda x: 1e4 * (x[0] - 0.01) ** 2 + x[1] ** 2,
+        [40.0, 1],
+        Constraint(lambda x: jnp.exp(x[0]) - 1, upper=0),
+        1,
+    ),
+    "a flat end": (
+        lambda x: (x[0] + 20) ** 2 + x[1] ** 2,
+        [1.0, 1],
+        Constraint(lambda x: jnp.exp(x[0]), upper=np.exp(-21)),
+        1,
+    ),
+    "a tiny hole": (
+        lambda x: squares(1e5 * x - np.array([0.1, 0])),
+        [1.0, 1],
+        Constraint(squares, lower=1e-10),
+        0.81,
+    ),
+}
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", SMALL_AT_THE_MINIMUM)
+def test_the_start_does_not_set_the_rounding_of_a_constraint(name, method, dtype):
+    fun, x0, constraints, least = SMALL_AT_THE_MINIMUM[name]
+    res = minimize(fun, np.array(x0), constraints=constraints, method=method)
+    assert res.success, res
+    close(res.fun, least, 1e-3)
+
+
 def test_the_barrier_does_not_push_an_unused_variable_away():
     rows = Constraint(lambda x: x[0] * x[1], lower=2)
     res = minimize(

@@ -73,10 +73,19 @@ def renewed(
     values, misfit = values_at(end), lagrangian.misfit(old, values_at(end))[0]
     multipliers = xp.where(is_lost, old.multipliers, lagrangian.forces(old, values))
     kept = stiffened(old, growth)._replace(multipliers=multipliers)
-    measured = stiffened(_measured(lagrangian, kept, x)[0], kept.stiffness)
+    measured, level = _measured(lagrangian, kept, x)
+    measured, is_idle = stiffened(measured, kept.stiffness), lagrangian.cost(old, misfit) >= IDLE * old.gap
+
+    # A weight rises slowly, in case its row's gradient is vanishing. But an exponential can leave one far too
+    # low to have any effect. So after an idle minimisation, it may rise until the violation costs the level.
+    missed = violations(values, lagrangian.limits)
+    is_ignored = is_idle & (measured.weights * missed * missed > lagrangian.eps * level)
+    most = xp.maximum(
+        kept.weights * _GROWTH, xp.restrict(xp.finite_part(level / missed / missed), is_ignored)
+    )
+    weights = xp.clip(measured.weights, kept.weights / _GROWTH**3, most)
 
     # Any change costs the method its curvature, so a slight one is not made.
-    weights = xp.clip(measured.weights, kept.weights / _GROWTH**3, kept.weights * _GROWTH)
     is_similar = (weights < _SIMILAR * kept.weights) & (_SIMILAR * weights > kept.weights)
     weights = xp.where(is_similar, kept.weights, weights)
     gains = select(vec.any_true(weights != old.weights), measured.gains, kept.gains)
@@ -84,7 +93,7 @@ def renewed(
     return new._replace(
         gap=xp.where(is_lost, old.gap, lagrangian.cost(new, misfit)),
         ceiling=xp.where(is_lost, old.ceiling, kept.ceiling),
-        idle=xp.where(lagrangian.cost(old, misfit) >= IDLE * old.gap, old.idle + 1, 0),
+        idle=xp.where(is_idle, old.idle + 1, 0),
     )
 
 
