@@ -39,11 +39,11 @@ def cross_entropy(layers: list[dict[str, Array]], inputs: Array, labels: Array) 
     return fit + 1e-3 * sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(layers))
 
 
-def classifier(name: str, hidden: tuple[int, ...] = ()) -> tuple[Callable[[Any], Array], Any]:
+def classifier(name: str, hidden: tuple[int, ...] = (), seed: int = 0) -> tuple[Callable[[Any], Array], Any]:
     """Return the loss and its start. Softmax gets the raw features; a network gets them in [0, 1]."""
     features, labels = LOADERS[name](return_X_y=True)
     inputs = jnp.asarray(features / features.max() if hidden else features)
-    start = init_layers((features.shape[1], *hidden, int(labels.max()) + 1))
+    start = init_layers((features.shape[1], *hidden, int(labels.max()) + 1), seed)
     return lambda layers: cross_entropy(layers, inputs, jnp.asarray(labels)), start
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax.flatten_util import ravel_pytree
 
 import jaxdqn
@@ -15,7 +16,7 @@ from . import datasets, peers, report
 from .batches import rosenbrock
 from .speed import rotated_quadratic
 
-GTOL, BUDGET = 1e-6, 3000
+GTOL, BUDGET, SEEDS = 1e-6, 3000, 12
 Loss = Callable[[Any], jax.Array]
 
 
@@ -86,6 +87,23 @@ def as_transformation() -> Iterator[list[Any]]:
         yield [name, f"{direct.nit}, {direct.nfev}", f"{looped.nit}, {looped.nfev}", speed_up]
 
 
+def network_minima() -> Iterator[list[Any]]:
+    """Run both loops on the network from several starts, and then optax's from where ours has ended."""
+    loss = datasets.classifier("digits", (16,))[0]
+    ours, peer = (
+        jax.jit(peers.optax_lbfgs(loss, BUDGET, make=make))
+        for make in (transforms.diagonal_lbfgs, optax.lbfgs)
+    )
+    for seed in range(SEEDS):
+        start = datasets.classifier("digits", (16,), seed)[1]
+        ends = ours(start, GTOL), peer(start, GTOL)
+        yield [
+            seed,
+            *(f"{loss(end.x):.6f} ({end.nfev})" for end in ends),
+            f"{loss(peer(ends[0].x, GTOL / 100).x):.6f}",
+        ]
+
+
 def main() -> None:
     report.start()
     header = ["Task", "n", "jaxdqn", "optax.lbfgs", "Optimistix LBFGS", "SciPy L-BFGS-B"]
@@ -94,6 +112,8 @@ def main() -> None:
     report.table("float32, default tolerances", header, in_float32())
     header = ["Task", "minimize: iterations, evaluations", "diagonal_lbfgs()", "Speed-up over optax.lbfgs"]
     report.table("Full-batch transformation", header, as_transformation())
+    header = ["Seed", "diagonal_lbfgs()", "optax.lbfgs", "optax.lbfgs from our end"]
+    report.table("The network's final loss (evaluations)", header, network_minima())
 
 
 if __name__ == "__main__":
