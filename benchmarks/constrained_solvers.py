@@ -36,11 +36,11 @@ class Budget(NamedTuple):
             raise StopIteration
 
 
-def by_jaxdqn(problem: Problem, units: Any = 1.0) -> Outcome:
+def by_jaxdqn(problem: Problem, units: Any = 1.0, **settings: Any) -> Outcome:
     """Solve with each constraint multiplied by its entry of `units`."""
     rows = jaxdqn.Constraint(problem.values, lower=0, upper=problem.limits)
     bounds = problem.source.bounds and (problem.lower, problem.upper)
-    res = jaxdqn.minimize(problem.fun, problem.x0, (units,), bounds=bounds, constraints=rows)
+    res = jaxdqn.minimize(problem.fun, problem.x0, (units,), bounds=bounds, constraints=rows, **settings)
     x = np.clip(np.asarray(res.x), problem.lower, problem.upper)  # float32 rounds the bounds
     return Outcome(x, bool(res.success), int(res.nfev), units * np.asarray(res.multipliers))
 

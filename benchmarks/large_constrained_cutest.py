@@ -30,6 +30,7 @@ from .constrained_solvers import PEERS, Budget, by_jaxdqn, by_peer, installed
 from .records import OURS
 
 SECONDS, GRACE = 30, 3  # a peer may finish the iteration that it has begun
+ITERATIONS = 10**5  # for every solver, so that it is the time that ends a solve
 LONGEST_PREPARATION = 120  # seconds, for a peer's derivatives
 LARGEST = 10_010  # variables. Some problems of the nominal size 10000 have a few more
 SOLVERS = [OURS, "IPOPT", "trust-constr", "SLSQP", "slsqp-jax"]  # the likeliest to be killed come last
@@ -77,8 +78,10 @@ def work(place: tuple[str, str], solvers: list[str], core: int, pipe: Any) -> No
             pipe.send({})
             continue
         began = time.monotonic()
-        budget = Budget(10**5, began + SECONDS)
-        outcome = by_peer(problem, solver, budget) if solver in PEERS else by_jaxdqn(problem)
+        budget = Budget(ITERATIONS, began + SECONDS)
+        outcome = (
+            by_peer(problem, solver, budget) if solver in PEERS else by_jaxdqn(problem, maxiter=ITERATIONS)
+        )
         pipe.send({"claimed": bool(outcome.claimed), "seconds": time.monotonic() - began})
         violation, error = problem.residuals(outcome.x, outcome.multipliers)
         passes, value = violation <= MOST_VIOLATION and error <= MOST_ERROR, problem.part(0)(outcome.x)
