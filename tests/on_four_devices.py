@@ -9,6 +9,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
+from jobs import JOBS, ROWS, Y
 from support import bowl, close, unless_default
 
 import jaxdqn
@@ -331,3 +332,16 @@ def test_an_l1_penalty_on_a_sharded_x_and_on_each_shard(mesh):
         out_specs=jax.P("devices"),
     )
     close(jax.jit(each)(shard(mesh, weights)), expected[:, :3], 1e-10)
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_features_in_combination_on_sharded_data_and_on_a_sharded_batch(mesh, name):
+    solve, exact, _ = JOBS[name]
+    with jax.set_mesh(mesh):
+        close(solve(shard(mesh, Y)), exact(Y), 1e-3)
+        mapped, rows = jax.vmap(solve), shard(mesh, ROWS)
+        if mesh.explicit_axes and re.search("intervals|constraints and multistart", name):
+            with pytest.raises(TypeError, match="Put the vmap inside"):
+                jax.jit(mapped)(rows)
+            mapped = jax.shard_map(mapped, in_specs=jax.P("devices"), out_specs=jax.P("devices"))
+        close(jax.jit(mapped)(rows), jax.vmap(exact)(ROWS), 1e-3)

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 from sklearn.linear_model import Lasso, lars_path
-from support import close, load
+from support import close, compilations, load
 
 import jaxdqn
 from jaxdqn import Constraint, Status, minimize, minimize_batch, multistart
@@ -210,6 +210,18 @@ def test_resuming_and_warm_starts(size):
     close(rest.x, whole.x, 1e-12)
     warm = minimize(squares, whole.x, data, l1=0.11, state=whole.state)
     agree(warm.x, exact_lasso(*data, 0.11), 1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gtol", [None, 1e-9])
+def test_a_loop_over_the_weights_compiles_only_for_its_first_two(gtol):
+    data, x, state = regression(1, 80, 300), jnp.zeros(300), None
+    for index, weight in enumerate([0.4, 0.3, 0.2, 0.1]):
+        with compilations() as seen:
+            res = minimize(squares, x, data, l1=weight, gtol=gtol, state=state)
+        x, state = res.x, res.state
+        assert res.success and (index < 2 or not seen)
+    agree(x, exact_lasso(*data, 0.1), 1e-6)
 
 
 @pytest.mark.slow

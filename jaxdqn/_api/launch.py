@@ -61,7 +61,7 @@ def solve_batch(
     if callback is not None and (ready := placed(problems)):
         return with_structure(function.variables, _one_by_one(kind, request, ready[1], callback, keep_state))
     is_eager = callback is None and runs_now(problems) and not modes.jit_is_disabled()
-    if is_eager and all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(problems)):
+    if is_eager and axes.has_fixed_layout(problems):
         return with_structure(
             function.variables, eager_batch.solve(kind, plan, problems, axes, lanes, keep_state)
         )

@@ -38,7 +38,9 @@ def multistart(fun: Callable[..., Any], starts: Any, args: Any = (), **options: 
             return leaf
         sharding = jax.typeof(leaf).sharding
         if not any(sharding.spec):
-            return leaf[index]
+            # Under `vmap` over an explicitly sharded axis, JAX indexes only a leaf that is mapped as well.
+            is_explicit = jax.sharding.get_abstract_mesh().explicit_axes
+            return (jnp.where(index < 0, jnp.zeros_like(leaf), leaf) if is_explicit else leaf)[index]
         return leaf.at[index[None]].get(out_sharding=sharding.update(spec=jax.P(None, *sharding.spec[1:])))[0]
 
     with modes.relaxed():

@@ -42,6 +42,7 @@ class Solver:
     region: AnyRegion = WholeSpace()
     norm: float = np.inf
     has_units: bool = False
+    may_centre: bool = False  # the variables of a large problem with an L1 penalty
     history_length: int = 0
     history_fill: float = np.nan
     confirms_gtol: bool = False  # the outer loop has the last word even where gtol holds
@@ -57,7 +58,13 @@ class Solver:
         # A check of so many variables has no matrix to give in place of the one that it would discard.
         outlasts = isinstance(options, BFGS | Broyden) and layout.size > LARGEST_DENSE
         return cls(
-            method, limits, eps, region_of(box, eps), has_units=default_test, outlasts_rounding=outlasts
+            method,
+            limits,
+            eps,
+            region_of(box, eps),
+            has_units=default_test,
+            may_centre=default_test,
+            outlasts_rounding=outlasts,
         )
 
     def with_l1(self, weights: Vector | None) -> "Solver":
@@ -110,7 +117,7 @@ class Solver:
             schedule=Schedule.start(zero, vec.size(x)) if self.default_test else None,
             units=xp.full_like(x, 1) if self.has_units else None,
             clearance=origin if bounded else None,
-            centring=origin if self.has_l1 and self.has_units and vec.size(x) > LARGEST_DENSE else None,
+            centring=origin if self.has_l1 and self.may_centre and vec.size(x) > LARGEST_DENSE else None,
         )
         length = self.history_length
         return Run(

@@ -71,6 +71,9 @@ class Task:
     def solver(self, problem: ProblemData, box: Box | None) -> Solver:
         plan = self.plan
         solver = Solver.of(plan.method, self.layout, constant(problem.limits), self.eps, box)
+        # A state that gained an entry here would make the next call of a loop compile again.
+        may_centre = solver.may_centre or any(key.startswith("centring") for key in problem.state or ())
+        solver = dataclasses.replace(solver, may_centre=may_centre)
         return self._reporting(solver, solver.has_units or problem.state is not None)
 
     def _reporting(self, solver: Solver, has_units: bool) -> Solver:

@@ -1,5 +1,7 @@
 """Ask where a traced value lies, and keep its type steady inside `shard_map`."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -33,3 +35,21 @@ def on_one_device() -> bool:
     """Return whether no array can be sharded."""
     mesh = jax.sharding.get_abstract_mesh()
     return jax.device_count() == 1 if mesh.empty else mesh.are_all_axes_manual
+
+
+@contextlib.contextmanager
+def explaining_sharded_vmap(inputs: Any, batched: Any) -> Iterator[None]:
+    """Say what to do if JAX cannot map over these inputs' first axis, and that axis is explicitly sharded.
+
+    A queue of problems indexes its tables, and JAX will not choose a sharding for such an index.
+    """
+    try:
+        yield
+    except Exception as error:
+        pairs = zip(jax.tree.leaves(inputs), jax.tree.leaves(batched), strict=True)
+        if not any(is_batched and jax.typeof(leaf).sharding.spec[0] for leaf, is_batched in pairs):
+            raise
+        raise TypeError(
+            "this call cannot run under vmap over an explicitly sharded axis. Put the vmap inside "
+            "jax.shard_map, or give the mesh axes of the type jax.sharding.AxisType.Auto"
+        ) from error

@@ -121,6 +121,17 @@ class Batch:
         )
         return found[0]
 
+    def has_fixed_layout(self, problem: ProblemData) -> bool:
+        """Return whether these concrete problems lie on one device, or are split among local ones.
+
+        Otherwise the compiler lays out each program's arrays as it likes, and another could not take them.
+        """
+        arrays = [leaf for leaf in jax.tree.leaves(problem) if isinstance(leaf, jax.Array)]
+        if all(len(leaf.sharding.device_set) == 1 for leaf in arrays):
+            return True
+        is_local = all(leaf.is_fully_addressable for leaf in arrays)
+        return is_local and bool(self._device_axes(self.to_front(problem))[1])
+
     def _device_axes(self, problem: ProblemData) -> tuple[Any, tuple[str, ...]]:
         """Return the inputs' mesh, and the axes of it over which to split the batch."""
         shardings = [jax.typeof(leaf).sharding for leaf in self._batched_leaves(problem)]

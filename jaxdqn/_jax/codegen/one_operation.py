@@ -9,6 +9,7 @@ from jax import lax
 
 from .. import modes
 from ..jaxprs import has_refs, is_ever_wide, wide_types
+from ..sharding import explaining_sharded_vmap
 from . import kernels, xla
 
 Solve = Callable[[Any], Any]
@@ -29,7 +30,7 @@ def as_one_operation(solve: Solve, objective: Any = None, rule: Callable[..., An
     def _(count: int, batched: list[Any], inputs: Any) -> tuple[Any, Any]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, batched[0])
         mapped = functools.partial(rule, count, batched[0]) if rule else jax.vmap(solve, (axes,))
-        with modes.relaxed():
+        with modes.relaxed(), explaining_sharded_vmap(inputs, batched[0]):
             outputs = as_one_operation(mapped, objective)(inputs)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
