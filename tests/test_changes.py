@@ -182,12 +182,20 @@ def test_a_change_in_a_custom_rule_is_seen(kind):
         assert bool(compiled) == compiles
 
 
-@pytest.mark.slow(unless="minimize")
-@pytest.mark.parametrize("front", ["minimize", "grad"])
+@pytest.fixture
+def no_automatic_collection():
+    gc.disable()
+    yield
+    gc.enable()
+
+
+@pytest.mark.slow(unless="minimize|grad")
+@pytest.mark.usefixtures("no_automatic_collection")
+@pytest.mark.parametrize("front", ["minimize", "grad", "vmap", "batch"])
 def test_no_kept_program_or_failed_trace_hides_a_change_in_place(front):
-    """JAX reuses its float32 copy of a NumPy array for as long as anything holds that copy."""
+    """JAX reuses its float32 copy of a NumPy array for as long as anything holds it, garbage included."""
     centre = np.zeros(1)
-    distance = jax.custom_vjp(lambda x: jnp.sum((x - centre) ** 2))
+    distance = jax.custom_vjp(lambda x: jnp.sum((np.ones((1, 1)) @ x[None] - centre) ** 2))
     distance.defvjp(lambda x: (distance(x), x), lambda x, weight: (jnp.sum(2 * (x - centre)) * weight,))
 
     def fun(x, weight):
@@ -196,7 +204,7 @@ def test_no_kept_program_or_failed_trace_hides_a_change_in_place(front):
     for centre[0] in (1, 2):
         with compilations() as compiled:
             close(FRONT_ENDS[front](fun, (2.0,)), centre[0], 1e-3)
-    assert not compiled or front == "grad"
+    assert not compiled or front in ("grad", "vmap")
 
 
 def test_callbacks_in_the_objective_are_told_apart():

@@ -1,6 +1,8 @@
 """Keep compiled solves, so that a later call on a problem of the same structure only runs."""
 
 import functools
+import gc
+import threading
 import types
 import weakref
 from collections.abc import Callable, Hashable, Sequence
@@ -9,6 +11,7 @@ from typing import Any
 import jax
 
 _KEPT = 64
+_has_discarded = threading.Event()
 
 
 class Static:
@@ -39,7 +42,20 @@ def compiled(solve: Callable[..., Any], *settings: Any, reusable: bool = True) -
     """
     jitted, latest = (_kept if reusable else _jitted)(solve, *settings)
     latest[:] = settings
+    if not reusable:
+        _has_discarded.set()
     return jitted
+
+
+def free_discarded_programs() -> None:
+    """Collect garbage if a program has been compiled for one call alone.
+
+    JAX leaves such a program in reference cycles. It may hold JAX's float32 copy of a NumPy array that a
+    custom derivative closes over, and JAX would reuse that copy even after a change in place.
+    """
+    if _has_discarded.is_set():
+        _has_discarded.clear()
+        gc.collect()
 
 
 @jax.tree_util.register_static

@@ -35,13 +35,6 @@ def _risks(jaxpr: Any, variables: Sequence[Any]) -> dict[int, str]:
     ]
     varying = {*map(id, variables), *(id(each.outvars[0]) for each in equations)}
     large, squares, risks = dict[int, Any](), set[int](), {}
-
-    def mark_overflow(atom: Any) -> None:
-        if (maker := large.pop(id(atom), None)) is not None:
-            risks.update({id(maker): "overflow"} if maker.primitive.name in _GROWING else {})
-            for each in maker.invars:
-                mark_overflow(each)
-
     for equation in equations:
         name, inputs, made = equation.primitive.name, list(map(id, equation.invars)), id(equation.outvars[0])
         if name == "div" or (name == "integer_pow" and equation.params["y"] < 0):
@@ -58,9 +51,11 @@ def _risks(jaxpr: Any, variables: Sequence[Any]) -> dict[int, str]:
             name in ("add", "broadcast_in_dim", "reduce_sum") and squares.issuperset(inputs)
         ):
             squares.add(made)
-    for equation in equations:
-        if risks.get(id(equation)) == "quotient":
-            mark_overflow(equation.invars[-1])
+    divisors = [equation.invars[-1] for equation in equations if risks.get(id(equation)) == "quotient"]
+    while divisors:  # and all that they are made from
+        if (maker := large.pop(id(divisors.pop()), None)) is not None:
+            risks.update({id(maker): "overflow"} if maker.primitive.name in _GROWING else {})
+            divisors += maker.invars
     return risks
 
 

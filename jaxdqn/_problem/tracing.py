@@ -11,7 +11,7 @@ from jax import Array
 
 from .._base.validation import is_traced
 from .._jax import jaxprs, modes, plain, release
-from .._jax.compiled import compiled
+from .._jax.compiled import compiled, free_discarded_programs
 from .._jax.constants import Constants, Rules
 from .._jax.fingerprint import (
     SOLVE_ORDER,
@@ -107,6 +107,7 @@ def trace(
             source = Source(live, function.jac is not None, first_order=True, live=True, reusable=False)
             return source, Constants({}, [])
 
+    free_discarded_programs()
     axes: frozenset[str] = frozenset()
     traced, structure = to_jaxpr(function, types_of(layout, x0, axes), operands)
     if inside_shard_map():

@@ -37,32 +37,33 @@ def with_fast_products(closed: Any) -> Any:
     """Return a jaxpr with the default precision for each such product, or the same one if it has none."""
     if not (xla.SLOWS_PRECISE_PRODUCTS and release.is_tested()):
         return closed
-    done: dict[int, Any] = {}  # so that a function which is called twice is still lowered once
+    return _fast_parameter(closed, {})
 
-    def of_parameter(value: Any) -> Any:
-        if type(value) is tuple:
-            items = tuple(map(of_parameter, value))
-            return value if _are_same(items, value) else items
-        if not is_jaxpr(value):
-            return value
-        if id(value) not in done:
-            equations = list(map(of_equation, value.eqns))
-            done[id(value)] = value if _are_same(equations, value.eqns) else value.replace(eqns=equations)
-        return done[id(value)]
 
-    def of_equation(equation: Any) -> Any:
-        if _is_slowed(equation):
-            return equation.replace(params={**equation.params, "precision": None})
-        if (index := cpu_branch(equation)) is not None:
-            branches = list(equation.params["branches"])
-            branches[index] = of_parameter(old := branches[index])
-            params = {**equation.params, "branches": tuple(branches)}
-            return equation if branches[index] is old else equation.replace(params=params)
-        params = {name: of_parameter(value) for name, value in equation.params.items()}
-        is_same = _are_same(params.values(), equation.params.values())
-        return equation if is_same else equation.replace(params=params)
+def _fast_parameter(value: Any, done: dict[int, Any]) -> Any:
+    """Rewrite any jaxprs in it. `done` holds the earlier ones, so one called twice is still lowered once."""
+    if type(value) is tuple:
+        items = tuple(_fast_parameter(item, done) for item in value)
+        return value if _are_same(items, value) else items
+    if not is_jaxpr(value):
+        return value
+    if id(value) not in done:
+        equations = [_fast_equation(equation, done) for equation in value.eqns]
+        done[id(value)] = value if _are_same(equations, value.eqns) else value.replace(eqns=equations)
+    return done[id(value)]
 
-    return of_parameter(closed)
+
+def _fast_equation(equation: Any, done: dict[int, Any]) -> Any:
+    if _is_slowed(equation):
+        return equation.replace(params={**equation.params, "precision": None})
+    if (index := cpu_branch(equation)) is not None:
+        branches = list(equation.params["branches"])
+        branches[index] = _fast_parameter(old := branches[index], done)
+        params = {**equation.params, "branches": tuple(branches)}
+        return equation if branches[index] is old else equation.replace(params=params)
+    params = {name: _fast_parameter(value, done) for name, value in equation.params.items()}
+    is_same = _are_same(params.values(), equation.params.values())
+    return equation if is_same else equation.replace(params=params)
 
 
 def traced_for_cpu(jitted: Any, types: Sequence[Any]) -> Any:
