@@ -89,7 +89,7 @@ def _is_steep(
     left = xp.minimum(largest_change(slopes), own)  # multipliers of 0 are a choice too
 
     def is_steep_beside(level: Array) -> Array:
-        """The level is how much f changes over the sizes. It turns the rounding of x and f into slopes."""
+        """Return whether the slopes are too large to be rounding, if f changes by `level` over the sizes."""
         of_x = (eps**0.5 + MARGIN * evaluator.eps * vec.max_abs(at.x / size)) * level
         of_value = xp.sqrt(MARGIN * evaluator.eps * abs(at.value)) * xp.sqrt(level)
         return left > eps**0.25 * own + of_x + of_value

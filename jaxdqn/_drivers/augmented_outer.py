@@ -133,7 +133,9 @@ def _judged(
         point = lagrangian.problem.objective.evaluate(x)
         multipliers, slopes = newton.best_multipliers(old.penalty, point.grad, products, is_feasible)
         is_stationary = lagrangian.promised_fall(x, old.penalty.scale, slopes) <= noise.value
-        is_spurious = is_stationary & weights.is_steep(lagrangian, point, slopes)
+        is_spurious = once(
+            is_stationary, lambda _: weights.is_steep(lagrangian, point, slopes), is_stationary
+        )
         is_stationary &= ~is_spurious
         measured = old.penalty._replace(multipliers=xp.restrict(multipliers, ~is_spurious))
         size = xp.maximum(solver.units_at(state), least_length(x, lagrangian.eps))

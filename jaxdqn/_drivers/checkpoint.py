@@ -10,7 +10,7 @@ from jax import Array
 from .._check.schedule import Pause, Schedule
 from .._linalg import vec, xp
 from .._problem.evaluator import Point
-from .._problem.given_state import SEPARATOR, label_of
+from .._problem.given_state import CENTRING, SEPARATOR, label_of
 from .run import State
 from .stored_names import FORMAT_1_PROBES, NAMES
 
@@ -99,7 +99,7 @@ def restore(options: Any, stored: Mapping[str, Any], template: State) -> State:
         )
     arrays = {key: array for key, array in stored.items() if key not in (label, *rules)}
     had_bounds = any(key.startswith(_CLEARANCE) for key in arrays)
-    for name in (_CLEARANCE, "centring"):  # which only some solves have, and which any can do without
+    for name in (_CLEARANCE, CENTRING):  # which only some solves have, and which any can do without
         if (blank := getattr(template, name)) is None:
             arrays = {key: array for key, array in arrays.items() if not key.startswith(name)}
         elif not any(key.startswith(name) for key in arrays):

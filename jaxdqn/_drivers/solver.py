@@ -42,7 +42,7 @@ class Solver:
     region: AnyRegion = WholeSpace()
     norm: float = np.inf
     has_units: bool = False
-    may_centre: bool = False  # the variables of a large problem with an L1 penalty
+    may_centre: bool = False  # a large problem with an L1 penalty is then solved in centred variables
     history_length: int = 0
     history_fill: float = np.nan
     confirms_gtol: bool = False  # the outer loop has the last word even where gtol holds

@@ -15,6 +15,7 @@ from .._jax.jaxprs import LOOP_TRIPS, work
 from .._jax.sharding import vary
 from .._linalg import LARGEST_DENSE, Box, Vector, constant, first_of, vec
 from .._problem.evaluator import Point
+from .._problem.given_state import has_centring
 from .._problem.l1 import least_subgradient
 from .._problem.limits import Limits
 from .._problem.objective import Objective
@@ -71,9 +72,8 @@ class Task:
     def solver(self, problem: ProblemData, box: Box | None) -> Solver:
         plan = self.plan
         solver = Solver.of(plan.method, self.layout, constant(problem.limits), self.eps, box)
-        # A state that gained an entry here would make the next call of a loop compile again.
-        may_centre = solver.may_centre or any(key.startswith("centring") for key in problem.state or ())
-        solver = dataclasses.replace(solver, may_centre=may_centre)
+        # A state that gained or lost an entry here would make the next call of a loop compile again.
+        solver = dataclasses.replace(solver, may_centre=solver.may_centre or has_centring(problem.state))
         return self._reporting(solver, solver.has_units or problem.state is not None)
 
     def _reporting(self, solver: Solver, has_units: bool) -> Solver:

@@ -1,6 +1,7 @@
 """Ask where a traced value lies, and keep its type steady inside `shard_map`."""
 
 import contextlib
+import re
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
@@ -47,7 +48,9 @@ def explaining_sharded_vmap(inputs: Any, batched: Any) -> Iterator[None]:
         yield
     except Exception as error:
         pairs = zip(jax.tree.leaves(inputs), jax.tree.leaves(batched), strict=True)
-        if not any(is_batched and jax.typeof(leaf).sharding.spec[0] for leaf, is_batched in pairs):
+        is_sharded = any(is_batched and jax.typeof(leaf).sharding.spec[0] for leaf, is_batched in pairs)
+        # JAX exports no class for these errors.
+        if not (is_sharded and re.search("ShardingTypeError|not found in mesh", repr(error))):
             raise
         raise TypeError(
             "this call cannot run under vmap over an explicitly sharded axis. Put the vmap inside "

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 SEPARATOR = "__"  # between the names in a key
+CENTRING = "centring"
 
 
 def as_dict(state: Any) -> dict[str, Any]:
@@ -30,6 +31,11 @@ def keeps_apart(state: Mapping[str, Any]) -> bool:
         return True
     batch_axes = np.ndim(state.get(f"point{SEPARATOR}value", 0))
     return bool(np.ndim(joined) > batch_axes + 1)
+
+
+def has_centring(state: Mapping[str, Any] | None) -> bool:
+    """Whether the solve that wrote this state centred its variables, as a large one with `l1` may."""
+    return any(key.startswith(CENTRING) for key in state or ())
 
 
 def memory_of(state: Mapping[str, Any]) -> int:

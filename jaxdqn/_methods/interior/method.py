@@ -21,7 +21,8 @@ _LONGEST_STEP, _UNIT_OF_STEP = 10, 0.3  # in units; and the share of a step to w
 _DAMPING_DECAY, _DAMPING_GROWTH, _LEAST_DAMPING = 0.1, 4, 1e-4
 _LARGEST_FIRST_MULTIPLIER = 100  # in the scale of the level and the rows
 _STABILISER = 0.01  # times the largest misfit: a compliance that bounds λ's step where rows conflict
-_ROW_FLOOR = 0.1  # times a constraint's distance from its limit: the least change that it is measured by
+# A constraint's scale is at least this share of its distance from its limit, and of what its curvature adds.
+_ROW_FLOOR = 0.1
 
 Pair = tuple[Linearisation, Linearisation]  # the models at the two ends of the last trial step
 
