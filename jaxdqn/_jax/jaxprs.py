@@ -2,11 +2,12 @@
 
 import contextlib
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Literal
 from jax.sharding import Sharding
 
 from . import release
@@ -39,6 +40,30 @@ def bind(equation: Any, inputs: Sequence[Any]) -> Sequence[Any]:
     with source_info_util.user_context(source.traceback, name_stack=names), equation.ctx.manager:
         outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return outputs if primitive.multiple_results else [outputs]
+
+
+def interpret(
+    closed: Any,
+    inputs: Sequence[Any],
+    apply: Callable[[Any, list[Any]], Sequence[Any]],
+    of_constant: Callable[[Any], Any] = lambda array: array,
+) -> list[Any]:
+    """Run a closed jaxpr, with `apply(equation, operands)` in place of each operation.
+
+    If the values are not plain arrays, `of_constant` must make one from a constant.
+    """
+    jaxpr = closed.jaxpr
+    known = dict(
+        zip([*jaxpr.constvars, *jaxpr.invars], [*map(of_constant, closed.consts), *inputs], strict=True)
+    )
+
+    def read(atom: Any) -> Any:
+        return of_constant(atom.val) if isinstance(atom, Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        outputs = apply(equation, list(map(read, equation.invars)))
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))
 
 
 def name_of(equation: Any) -> str:

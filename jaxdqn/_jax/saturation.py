@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from .jaxprs import bind, downstream, inner, sets_sharding
+from .jaxprs import bind, downstream, inner, interpret, sets_sharding
 
 _EXPONENTIALS = frozenset(("cosh", "exp", "exp2", "expm1", "sinh"))
 _GROWING = _EXPONENTIALS | {"integer_pow", "mul", "pow", "square"}
@@ -82,15 +82,10 @@ def _stopped(array: Array, where: Array) -> Array:
 
 
 def _replay(closed: Any, inputs: Sequence[Any]) -> list[Any]:
-    jaxpr = closed.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
-    risks = _risks(jaxpr, jaxpr.invars)
+    risks = _risks(closed.jaxpr, closed.jaxpr.invars)
 
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        arrays, risk, params = list(map(read, equation.invars)), risks.get(id(equation)), equation.params
+    def apply(equation: Any, arrays: list[Any]) -> Sequence[Any]:
+        risk, params = risks.get(id(equation)), equation.params
         if risk == "quotient":  # JAX squares the divisor, so beyond this it gives 0 at best
             arrays[-1] = _stopped(arrays[-1], abs(arrays[-1]) > jnp.finfo(arrays[-1].dtype).max ** 0.5)
         if risk in ("overflow", "norm"):
@@ -98,14 +93,10 @@ def _replay(closed: Any, inputs: Sequence[Any]) -> list[Any]:
             is_flat = value == 0 if risk == "norm" else jnp.isinf(value)
             pairs = zip(arrays, equation.invars, strict=True)
             arrays = [each if isinstance(atom, Literal) else _stopped(each, is_flat) for each, atom in pairs]
-            outputs: Sequence[Any] = [_stopped(bind(equation, arrays)[0], is_flat)]
-        elif (
-            equation.primitive.name == "jit"
-            and not sets_sharding(params)
-            and may_saturate(params["jaxpr"].jaxpr)
-        ):
-            outputs = _replay(params["jaxpr"], arrays)
-        else:
-            outputs = bind(equation, arrays)
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return list(map(read, jaxpr.outvars))
+            return [_stopped(bind(equation, arrays)[0], is_flat)]
+        is_call = equation.primitive.name == "jit" and not sets_sharding(params)
+        if is_call and may_saturate(params["jaxpr"].jaxpr):
+            return _replay(params["jaxpr"], arrays)
+        return bind(equation, arrays)
+
+    return interpret(closed, inputs, apply)

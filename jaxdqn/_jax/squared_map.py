@@ -11,9 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Literal
 
-from .jaxprs import PRODUCTS, bind, downstream, nested, sets_sharding
+from .jaxprs import PRODUCTS, bind, downstream, interpret, nested, sets_sharding
 
 _SCALING = frozenset(("div", "mul", *PRODUCTS))
 _UNSCALED = (
@@ -40,27 +39,19 @@ def with_squared_entries(linear: Callable[[Any], Any], example: Any) -> Callable
 
 
 def _replay(closed: Any, inputs: Sequence[Any], are_linear: Sequence[bool]) -> list[Any]:
-    jaxpr = closed.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
-    linear = {id(each) for each, flag in zip(jaxpr.invars, are_linear, strict=True) if flag}
+    linear = {id(each) for each, flag in zip(closed.jaxpr.invars, are_linear, strict=True) if flag}
 
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        arrays, flags = list(map(read, equation.invars)), [id(each) in linear for each in equation.invars]
-        name = equation.primitive.name if any(flags) else None
+    def apply(equation: Any, arrays: list[Any]) -> Sequence[Any]:
+        name, flags = equation.primitive.name, [id(each) in linear for each in equation.invars]
+        if not any(flags):
+            return bind(equation, arrays)
+        linear.update(map(id, equation.outvars))
         if name == "jit":
-            outputs: Sequence[Any] = _replay(equation.params["jaxpr"], arrays, flags)
-        elif name in ("neg", "sub"):
-            outputs = arrays if name == "neg" else [lax.add(*arrays)]
-        elif name in _SCALING:
-            outputs = bind(
-                equation,
-                [each if flag else lax.square(each) for each, flag in zip(arrays, flags, strict=True)],
-            )
-        else:
-            outputs = bind(equation, arrays)
-        known.update(zip(equation.outvars, outputs, strict=True))
-        linear.update(map(id, equation.outvars if any(flags) else ()))
-    return list(map(read, jaxpr.outvars))
+            return _replay(equation.params["jaxpr"], arrays, flags)
+        if name in ("neg", "sub"):
+            return arrays if name == "neg" else [lax.add(*arrays)]
+        if name in _SCALING:
+            arrays = [each if flag else lax.square(each) for each, flag in zip(arrays, flags, strict=True)]
+        return bind(equation, arrays)
+
+    return interpret(closed, inputs, apply)

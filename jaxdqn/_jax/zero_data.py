@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from .jaxprs import bind, nested, sets_sharding
+from .jaxprs import bind, interpret, nested, sets_sharding
 
 _SINGULAR_AT_ZERO = frozenset(("pow", "sqrt", "cbrt", "rsqrt", "log"))
 _SMOOTH = frozenset(
@@ -64,32 +64,22 @@ def with_finite_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _replay(closed: Any, inputs: list[_Value]) -> list[_Value]:
-    jaxpr = closed.jaxpr
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-    known.update(
-        (name, _Value(array, False)) for name, array in zip(jaxpr.constvars, closed.consts, strict=True)
-    )
-    bases = {id(each.invars[0]) for each in jaxpr.eqns if _is_singular_at_zero(each)}
+    bases = {id(each.invars[0]) for each in closed.jaxpr.eqns if _is_singular_at_zero(each)}
 
-    def read(atom: Any) -> _Value:
-        return _Value(atom.val, False) if isinstance(atom, Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        name, operands = equation.primitive.name, list(map(read, equation.invars))
-        varies = any(operand.varies for operand in operands)
+    def apply(equation: Any, operands: list[_Value]) -> list[_Value]:
+        name, varies = equation.primitive.name, any(operand.varies for operand in operands)
         is_call = name == "jit" and not sets_sharding(equation.params)
         if is_call and (any(each.may_be_infinite for each in operands) or has_singular_operation([equation])):
-            outputs = _replay(equation.params["jaxpr"], operands)
-        elif varies and name in _ELEMENTWISE and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
-            outputs = [_elementwise(equation, operands, id(equation.outvars[0]) in bases)]
-        else:
-            arrays = bind(equation, [operand.array for operand in operands])
-            infinite = not varies and (name == "log" or any(each.may_be_infinite for each in operands))
-            outputs = [_Value(array, varies, None, infinite) for array in arrays]
-            if name in _REARRANGING and len(operands) == 1 and operands[0].fixed is not None:
-                outputs = [_rearranged(equation, operands[0], arrays[0])]
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return list(map(read, jaxpr.outvars))
+            return _replay(equation.params["jaxpr"], operands)
+        if varies and name in _ELEMENTWISE and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
+            return [_elementwise(equation, operands, id(equation.outvars[0]) in bases)]
+        arrays = bind(equation, [operand.array for operand in operands])
+        if name in _REARRANGING and len(operands) == 1 and operands[0].fixed is not None:
+            return [_rearranged(equation, operands[0], arrays[0])]
+        infinite = not varies and (name == "log" or any(each.may_be_infinite for each in operands))
+        return [_Value(array, varies, None, infinite) for array in arrays]
+
+    return interpret(closed, inputs, apply, lambda array: _Value(array, False))
 
 
 def _is_singular_at_zero(equation: Any) -> bool:
