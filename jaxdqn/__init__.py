@@ -28,7 +28,7 @@ _pickles.register_earlier_modules()
 if TYPE_CHECKING:
     from . import transforms
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AADQN",

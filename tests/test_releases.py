@@ -90,3 +90,18 @@ def test_what_the_second_release_pickled_opens():
     for name, optimiser in OPTIMISERS.items():
         blank = optimiser.init(np.zeros(4))
         assert jax.tree.structure(stored[name]) == jax.tree.structure(blank)
+
+
+def test_what_the_third_release_pickled_opens():
+    """The fits are of a·t to y = (1, 3) at t = 1, with σ = 1. The solve is of ½‖x‖² with x₀ + x₁ = 2."""
+    stored, error = pickle.loads((STORED / "release_0.3.0.pickle").read_bytes()), 0.5**0.5
+    fit, ends, squares, res = (stored[key] for key in ("fit", "intervals", "least_squares", "constrained"))
+    close([fit.params["a"], fit.stderr["a"], fit.chi2], [2, error, 2], 1e-9)
+    close(fit.propagate(lambda params: 3 * params["a"]), [6, 3 * error], 1e-9)
+    close([ends.lower["a"], ends.upper["a"]], [2 - error, 2 + error], 1e-3)
+    assert fit.ok and ends.lower_status["a"] == stored["end_status"] == jaxdqn.EndStatus.FOUND
+    close([squares.x, squares.cost, *squares.fun], [2, 1, 1, -1], 1e-9)
+    close([*res.x, res.multipliers, res.violation], [1, 1, 1, 0], 1e-9)
+    close(stored["uncertainty"].propagate(jnp.diff)[1], [2**0.5], 1e-9)
+    assert stored["constraint"].equals == 2
+    assert all(re.search(r"\d", repr(each)) for each in stored.values())
