@@ -108,7 +108,9 @@ def main() -> None:
             name: jaxdqn.minimize(problem.fun, problem.x0, method=method, history=True, **STOP)
             for name, method in METHODS.items()
         }
-        jaxdqn.plot.convergence(results, ax=ax).set(title=f"n = {n}", xlim=(0, 100))
+        jaxdqn.plot.convergence(results, ax=ax).set(title=f"n = {n}", xlim=(0, 100), ylim=(1e-7, 1e7))
+        ax.get_legend().remove()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(METHODS))
     figure.suptitle("Perturbed Quadratic")
     report.save(figure, "aadqn_convergence")
 
