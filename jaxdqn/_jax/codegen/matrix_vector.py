@@ -21,12 +21,13 @@ from .graph import cpu_branch
 def _is_slowed(equation: Any) -> bool:
     if equation.primitive.name != "dot_general":
         return False
-    contracted, (batched, _) = equation.params["dimension_numbers"]
-    has_vector = any(
-        each.aval.size == math.prod(each.aval.shape[axis] for axis in axes)
-        for each, axes in zip(equation.invars, contracted, strict=True)
+    has_vector = any(  # or a batch of vectors
+        each.aval.size == math.prod(each.aval.shape[axis] for axis in (*contracted, *batched))
+        for each, contracted, batched in zip(
+            equation.invars, *equation.params["dimension_numbers"], strict=True
+        )
     )
-    return has_vector and not batched and equation.params["precision"] == (lax.Precision.HIGHEST,) * 2
+    return has_vector and equation.params["precision"] == (lax.Precision.HIGHEST,) * 2
 
 
 def _are_same(new: Any, old: Any) -> bool:
