@@ -115,7 +115,7 @@ def test_a_cpu_is_spared_the_slow_product_of_a_matrix_and_a_vector(fun):
 @pytest.mark.skipif(not xla.SLOWS_PRECISE_PRODUCTS, reason="the highest precision costs nothing here")
 def test_a_batch_with_a_matrix_for_each_problem_is_spared_that_product_too():
     def solve(fun, y):
-        return minimize_batch(fun, np.ones((4, 3)), (np.ones((4, 60, 3)) * y.sum(),), gtol=1e-3).x
+        return minimize_batch(fun, np.ones((64, 8)), (np.ones((64, 60, 8)) * y.sum(),), gtol=1e-3).x
 
     assert precisions(solve, lambda x, matrix: jnp.sum((matrix @ x) ** 2), "cpu") == {"DEFAULT"}
 
