@@ -91,3 +91,26 @@ def test_no_point_on_the_way_along_a_valley_is_isolated():
     rates = np.sort((np.asarray(res.x) - origins)[:, 1::2])
     is_off = abs(rates / true[1::2] - 1).max(axis=1) > 0.01
     assert is_off.sum() > 100 and not (res.isolated & is_off).any()
+
+
+def growth_through_three_points():
+    """CUTEst's HATFLDFL. Along the valley, a + b·cᵗ tends to the best straight line."""
+    t, y = np.arange(1.0, 4), np.array([0.032, 0.056, 0.099])
+    limit = np.sum((np.polyval(np.polyfit(t, y, 1), t) - y) ** 2)
+    return lambda p: jnp.sum((p[0] + p[1] * p[2] ** t - y) ** 2), [1.2, -1.2, 0.98], limit
+
+
+def circle_through_a_short_arc():
+    """CUTEst's LSC2LS. Along the valley, the circle tends to the nearest straight line."""
+    points = np.array([[36.0, 14], [36, 10], [19, 28], [18, 31], [33, 18], [26, 26]])
+    limit = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)[-1] ** 2
+    return lambda p: jnp.sum((jnp.linalg.norm(points - p[:2], axis=1) - p[2]) ** 2), [98.0, 36, 270], limit
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("problem", [growth_through_three_points, circle_through_a_short_arc])
+def test_a_valley_to_infinity_ends_near_its_limit_and_is_not_isolated(problem):
+    fun, start, limit = problem()
+    res = jaxdqn.minimize(fun, np.array(start))
+    assert res.fun == pytest.approx(limit, rel=1e-4)
+    assert not res.isolated
